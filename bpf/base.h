@@ -23,6 +23,8 @@ typedef __u64 u64;
 
 #define READ_ONCE(x) (*(const volatile typeof(x) *)&(x))
 
+enum direction { UPLINK, DOWNLINK };
+
 // Larger packets are left to Go.
 #define MAX_PACKET 2047
 

@@ -1,60 +1,110 @@
-// The choice of a bearer for an uplink packet, with the same decisions as internal/gtpu/bearers.go.
+// A tunnel's bearers, and the choice of one for a packet, with the same decisions as internal/gtpu/bearers.go.
 #pragma once
 
 #include "flow.h"
 #include "outer.h"
 
-#define MAX_RULES 8
+// What stands in place of an index.
+#define SLOT_NONE 0xffffffff // nothing is left to try
+#define SLOT_GO 0xfffffffe   // it is Go's
+
+#define MAX_RULES (11 * 16) // all the bearers that a handset can have, each with all its filters
 #define FRAGMENT_WORDS 4
 
-// A packet filter and its bearer. In these selectors a version of zero is either family.
+// A packet filter. In these selectors a version of zero is either family.
 struct rule {
 	struct selector local, remote;
-	u32 teid;
+	u32 spi, label;
+	u32 bearer, teid;
+	u32 next;
 	u8 class, class_mask;
 };
 
-// A PDN connection over GTP-U. Go never changes one that is in use, but for first_child.
-struct pdn {
-	struct rule rules[MAX_RULES];
+// Go never changes one that is in use, but for due and first_child.
+struct bearer {
+	u64 due[2]; // see within_rate
+	u64 rate[2], burst;
 	union outer_path path; // to its PGW
-	u32 rule_count;
+	u32 teid;
+	u32 mark;       // see remark
+	u32 metered_by; // the bearer whose rates count
+	u32 connection; // the default bearer, which alone has the rest
+
 	u32 first_child; // the slot that the downlink tries first
+	u32 first_rule[2];
+	bool takes_rest[2];
+	bool scattered; // the bearers have different paths
 };
+
+// Go maps these two arrays into its own memory, and lets freed entries rest, as it does for children.
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__type(key, u32);
+	__type(value, struct bearer);
+	__uint(max_entries, 1);
+} bearers SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__type(key, u32);
+	__type(value, struct rule);
+	__uint(max_entries, 1);
+} rules SEC(".maps");
+
+static __always_inline struct bearer *find_bearer(u32 index) { return bpf_map_lookup_elem(&bearers, &index); }
+static __always_inline struct rule *find_rule(u32 index) { return bpf_map_lookup_elem(&rules, &index); }
 
 struct fragments {
 	u64 words[FRAGMENT_WORDS];
 };
 
-__noinline int rule_matches(const struct rule *rule, const struct flow *flow)
+__noinline int rule_matches(const struct rule *rule, const struct flow *flow, const struct end *local, const struct end *remote)
 {
-	if (!rule || !flow)
+	if (!rule || !flow || !local || !remote)
 		return false;
 	bool has_ports = flow->has_ports && flow->protocol != IPPROTO_ICMP && flow->protocol != IPPROTO_ICMPV6;
 	return (flow->class & rule->class_mask) == rule->class &&
-	       (!rule->local.version || covers(&rule->local, flow, &flow->source)) &&
-	       (!rule->remote.version || covers(&rule->remote, flow, &flow->destination)) &&
-	       admits(&rule->local, flow, &flow->source, has_ports) &&
-	       admits(&rule->remote, flow, &flow->destination, has_ports);
+	       (!rule->spi || rule->spi == flow->spi) && (!rule->label || rule->label == flow->label) &&
+	       (!rule->local.version || covers(&rule->local, flow, local)) &&
+	       (!rule->remote.version || covers(&rule->remote, flow, remote)) &&
+	       admits(&rule->local, flow, local, has_ports) && admits(&rule->remote, flow, remote, has_ports);
 }
 
-// choose_bearer returns the index of the rule for flow, or -1.
-__noinline int choose_bearer(const struct pdn *pdn, const struct flow *flow, struct fragments *fragments)
+__noinline u32 bearer_with_teid(u32 first_rule, u32 teid)
 {
-	if (!pdn || !flow || !fragments)
-		return -1;
+	struct rule *rule = find_rule(first_rule);
+	for (int i = 0; rule && i < MAX_RULES; i++, rule = find_rule(rule->next))
+		if (rule->teid == teid)
+			return rule->bearer;
+	return SLOT_NONE;
+}
+
+__noinline u32 matching_bearer(u32 first_rule, const struct flow *flow, const struct end *local, const struct end *remote)
+{
+	struct rule *rule = find_rule(first_rule);
+	for (int i = 0; rule && i < MAX_RULES; i++, rule = find_rule(rule->next))
+		if (rule_matches(rule, flow, local, remote))
+			return rule->bearer;
+	return SLOT_NONE;
+}
+
+// choose_bearer returns NULL if flow has none among those of connection.
+static __always_inline struct bearer *choose_bearer(struct bearer *connection, enum direction direction,
+						    const struct flow *flow, struct fragments *fragments)
+{
+	u32 first_rule = connection->first_rule[direction];
 	u64 *word = &fragments->words[flow->datagram % FRAGMENT_WORDS], seen = READ_ONCE(*word);
-	if (flow->later && seen >> 32 == flow->datagram) {
-		for (int i = 0; i < MAX_RULES && i < pdn->rule_count; i++)
-			if (pdn->rules[i].teid == (u32)seen)
-				return i;
-	}
-	for (int i = 0; i < MAX_RULES && i < pdn->rule_count; i++) {
-		if (!rule_matches(&pdn->rules[i], flow))
-			continue;
-		if (flow->fragment && !flow->later)
-			*word = (u64)flow->datagram << 32 | pdn->rules[i].teid;
-		return i;
-	}
-	return -1;
+	struct bearer *chosen = NULL;
+	if (flow->later && seen >> 32 == flow->datagram)
+		chosen = connection->teid == (u32)seen ? connection : find_bearer(bearer_with_teid(first_rule, seen));
+	if (!chosen && first_rule != SLOT_NONE)
+		chosen = find_bearer(direction == UPLINK ? matching_bearer(first_rule, flow, &flow->source, &flow->destination)
+							 : matching_bearer(first_rule, flow, &flow->destination, &flow->source));
+	if (!chosen && connection->takes_rest[direction])
+		chosen = connection;
+	if (chosen && flow->fragment && !flow->later)
+		*word = (u64)flow->datagram << 32 | chosen->teid;
+	return chosen;
 }

@@ -39,8 +39,6 @@ int bpf_crypto_encrypt(struct bpf_crypto_ctx *ctx, const struct bpf_dynptr *src,
 int bpf_crypto_decrypt(struct bpf_crypto_ctx *ctx, const struct bpf_dynptr *src, const struct bpf_dynptr *dst,
 		       const struct bpf_dynptr *iv) __ksym;
 
-enum direction { UPLINK, DOWNLINK };
-
 // cbc decrypts for the uplink and encrypts for the downlink, in place, starting from scratch's iv.
 static __always_inline bool cbc(u32 slot, enum direction direction, struct scratch *scratch, u32 offset, u32 len)
 {

@@ -21,6 +21,7 @@ struct flow {
 	struct end source, destination;
 	u32 length, transport_at;
 	u32 datagram; // the same in all the fragments of one
+	u32 label, spi; // IPv6's flow label; ESP's SPI
 	u8 version, protocol, class;
 	bool has_ports, fragment, later;
 };
@@ -61,6 +62,9 @@ static __always_inline void parse_ports(struct flow *flow, const u8 *packet, u32
 		flow->destination.port = load_be16(transport + 2);
 		flow->has_ports = true;
 		break;
+	case IPPROTO_ESP:
+		flow->spi = load_be32(transport);
+		break;
 	case IPPROTO_ICMP:
 	case IPPROTO_ICMPV6:
 		flow->source.port = flow->destination.port = load_be16(transport);
@@ -98,6 +102,7 @@ static __always_inline bool parse_ipv6(struct flow *flow, const u8 *packet, u32 
 	flow->length = at + load_be16(packet + 4);
 	flow->protocol = packet[6];
 	flow->class = load_be16(packet) >> 4;
+	flow->label = load_be32(packet) & 0xfffff;
 	flow->source.address = (struct address){load_be64(packet + 8), load_be64(packet + 16)};
 	flow->destination.address = (struct address){load_be64(packet + 24), load_be64(packet + 32)};
 	if (flow->length > len)

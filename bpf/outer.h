@@ -13,7 +13,7 @@ union outer_path {
 	struct {
 		struct ip_address local, remote;
 		__be16 local_port, remote_port; // zero for plain ESP
-		u8 ipv6, plain;
+		u8 ipv6, plain, stream; // only Go can use a stream
 	};
 	u64 words[5];
 };
@@ -109,7 +109,7 @@ static __always_inline bool route_outer(void *ctx, u32 from_ifindex, const union
 	*(struct ip_address *)route->ipv6_src = path->local;
 	*(struct ip_address *)route->ipv6_dst = path->remote;
 	const u32 skip_neighbour = 1 << 2; // BPF_FIB_LOOKUP_SKIP_NEIGH, which older headers lack
-	return bpf_fib_lookup(ctx, route, sizeof(*route), skip_neighbour) == BPF_FIB_LKUP_RET_SUCCESS;
+	return !path->stream && bpf_fib_lookup(ctx, route, sizeof(*route), skip_neighbour) == BPF_FIB_LKUP_RET_SUCCESS;
 }
 
 static __always_inline u16 fold(u64 sum)
@@ -160,7 +160,7 @@ struct outer_headers {
 
 // write_outer builds the headers for len octets of buffer from offset. The kernel fills in the MAC addresses.
 static __always_inline void write_outer(struct outer_headers *out, const union outer_path *path, struct buffer *buffer,
-					u32 offset, u32 len)
+					u32 offset, u32 len, u8 class)
 {
 	u8 protocol = path->plain ? IPPROTO_ESP : IPPROTO_UDP;
 	u16 payload_len = len + (path->plain ? 0 : sizeof(struct udphdr));
@@ -172,6 +172,7 @@ static __always_inline void write_outer(struct outer_headers *out, const union o
 		out->ip4 = (struct iphdr){
 			.version = 4,
 			.ihl = 5,
+			.tos = class,
 			.tot_len = bpf_htons(sizeof(struct iphdr) + payload_len),
 			.id = bpf_get_prandom_u32(),
 			.ttl = TTL,
@@ -185,6 +186,8 @@ static __always_inline void write_outer(struct outer_headers *out, const union o
 	}
 	out->eth.h_proto = bpf_htons(ETH_P_IPV6);
 	out->ip6 = (struct ipv6hdr){.version = 6, .payload_len = udp.len, .nexthdr = protocol, .hop_limit = TTL};
+	out->ip6.priority = class >> 4;
+	out->ip6.flow_lbl[0] = class << 4;
 	*(struct ip_address *)&out->ip6.saddr = path->local;
 	*(struct ip_address *)&out->ip6.daddr = path->remote;
 	out->udp6 = udp;

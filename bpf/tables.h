@@ -6,10 +6,6 @@
 #include "outer.h"
 #include "replay.h"
 
-// What stands in place of a slot's number.
-#define SLOT_NONE 0xffffffff // no SA is left to try
-#define SLOT_GO 0xfffffffe   // the SA is Go's
-
 struct traffic {
 	u64 packets, octets;
 };
@@ -20,6 +16,7 @@ struct state {
 	struct window window;
 	struct traffic uplink, downlink;
 	struct fragments fragments;
+	u32 mark; // of its downlink; see remark
 };
 
 // The hash's state after each of HMAC's two key blocks. Go works them out.
@@ -39,7 +36,7 @@ struct child {
 	u32 uplink_spi, downlink_spi;
 	u32 current_path;
 	u32 next; // the slot to try when the selectors do not match a downlink packet
-	u32 pdn; // with GTP-U
+	u32 connection; // its tunnel's default bearer
 	u32 esn;
 	u32 overhead, block; // for XFRM: what ESP adds but for padding, and what it pads to
 	u32 paused;          // likewise: its states are being replaced
@@ -74,16 +71,7 @@ struct {
 	__uint(max_entries, 1);
 } by_address SEC(".maps");
 
-// Go maps this array too, and lets its freed entries rest likewise.
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(map_flags, BPF_F_MMAPABLE);
-	__type(key, u32);
-	__type(value, struct pdn);
-	__uint(max_entries, 1);
-} pdns SEC(".maps");
-
-// The entry in pdns for each of our TEIDs.
+// The bearer of each of our TEIDs.
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
 	__uint(map_flags, BPF_F_NO_PREALLOC);
@@ -115,6 +103,7 @@ enum drop {
 	DROP_SEND_FAILED,
 	DROP_NOT_TUNNELLED,
 	DROP_NO_BEARER,
+	DROP_RATE,
 	DROP_REASONS,
 };
 

@@ -3,7 +3,7 @@
 
 #include "gtpu.h"
 #include "mss.h"
-#include "tables.h"
+#include "qos.h"
 
 // A tunnel's Child SAs past this many are tried by Go.
 #define MAX_CHAIN 16
@@ -70,14 +70,40 @@ __noinline u32 pick_child(u32 slot, const struct flow *flow)
 
 static __always_inline u32 pdu_len(const struct arrival *in) { return GTPU_HEADER_LEN + (in->words[0] & 0xffff); }
 
-// find_pdn takes a G-PDU from its own PGW. Echoes, error indications and unknown TEIDs need answers, and are Go's.
-static __always_inline struct pdn *find_pdn(struct arrival *in)
+// bearer_of takes a G-PDU from its own PGW. Echoes, error indications and unknown TEIDs need answers, and are Go's.
+static __always_inline struct bearer *bearer_of(struct arrival *in)
 {
 	if ((in->words[0] >> 16 & 0xf0ff) != (GTPU_VERSION_1 << 8 | GTPU_PDU) || pdu_len(in) > in->payload_len)
 		return NULL;
 	u32 *found = bpf_map_lookup_elem(&by_teid, &in->words[1]);
-	u32 index = found ? READ_ONCE(*found) : SLOT_GO;
-	struct pdn *pdn = bpf_map_lookup_elem(&pdns, &index);
+	struct bearer *bearer = find_bearer(found ? READ_ONCE(*found) : SLOT_GO);
 	in->path.remote_port = bpf_htons(GTPU_PORT); // a PGW may send from any
-	return pdn && same_path(&in->path, &pdn->path) ? pdn : NULL;
+	return bearer && same_path(&in->path, &bearer->path) ? bearer : NULL;
+}
+
+static __always_inline u32 first_child_of(const struct bearer *bearer)
+{
+	struct bearer *connection = find_bearer(bearer->connection);
+	return connection ? READ_ONCE(connection->first_child) : SLOT_GO;
+}
+
+// find_connection fails if the child's bearers are for Go to choose from. With local breakout it may have none.
+static __always_inline bool find_connection(const struct child *child, struct bearer **connection)
+{
+	u32 index = READ_ONCE(child->connection);
+	*connection = find_bearer(index);
+	return *connection || (index == SLOT_NONE && !uses_gtp());
+}
+
+enum policing { CONFORMS, DROPPED, FOR_GO };
+
+// police_downlink takes a bearer only if a PGW has chosen one.
+static __always_inline enum policing police_downlink(struct child *child, const struct bearer *bearer, const struct flow *flow, u32 octets)
+{
+	struct bearer *connection;
+	if (bearer)
+		return within_rate(bearer->metered_by, DOWNLINK, octets) ? CONFORMS : DROPPED;
+	if (!find_connection(child, &connection))
+		return FOR_GO;
+	return !connection || admit(connection, DOWNLINK, flow, child, octets) ? CONFORMS : DROPPED;
 }

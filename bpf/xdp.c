@@ -46,12 +46,12 @@ static __always_inline bool load(struct xdp_md *ctx, u32 offset, void *data, u64
 }
 
 // finish_frame replaces the frame with len octets of the buffer from offset, sent along scratch's path by its route.
-__noinline int finish_frame(struct xdp_md *ctx, u32 offset, u32 len)
+__noinline int finish_frame(struct xdp_md *ctx, u32 offset, u32 len, u32 class)
 {
 	struct scratch *scratch = get_scratch();
 	if (!scratch)
 		return false;
-	write_outer(&scratch->outer, &scratch->path, &scratch->buffer, offset, len);
+	write_outer(&scratch->outer, &scratch->path, &scratch->buffer, offset, len, class);
 	*exit_ifindex(&scratch->outer.eth) = scratch->route.ifindex;
 
 	// A frame grows at its head, where XDP always has room, and shrinks at its tail.
@@ -66,7 +66,7 @@ __noinline int finish_frame(struct xdp_md *ctx, u32 offset, u32 len)
 #define FINISHED (XDP_REDIRECT + 1)
 
 // seal makes the frame an ESP packet of the inner one in scratch, for the first child from slot on that carries it.
-static __always_inline int seal(struct xdp_md *ctx, struct scratch *scratch, u32 first_slot)
+static __always_inline int seal(struct xdp_md *ctx, struct scratch *scratch, u32 first_slot, const struct bearer *bearer)
 {
 	struct flow *flow = &scratch->flow;
 	u32 slot = pick_child(first_slot, flow);
@@ -79,11 +79,15 @@ static __always_inline int seal(struct xdp_md *ctx, struct scratch *scratch, u32
 	u32 esp_len = esp_sealed_len(child, flow->length);
 	if (esp_len > ESP_MAX_LEN || !route_outer(ctx, seal_ifindex, &scratch->path, esp_len, &scratch->route))
 		return XDP_PASS;
+	enum policing policing = police_downlink(child, bearer, flow, flow->length);
+	if (policing != CONFORMS)
+		return policing == FOR_GO ? XDP_PASS : XDP_DROP;
+	remark(&scratch->buffer, ESP_BODY_AT, flow, READ_ONCE(child->state.mark));
 
 	enum drop reason = esp_seal(child, slot, scratch, flow->length, next_header_for(flow->version));
 	if (reason != ESP_OK)
 		return drop(reason);
-	if (!finish_frame(ctx, 0, esp_len))
+	if (!finish_frame(ctx, 0, esp_len, flow->class & DSCP_MASK))
 		return drop(DROP_SEND_FAILED);
 	count_traffic(&child->state.downlink, flow->length);
 	return FINISHED;
@@ -104,17 +108,13 @@ static __always_inline int to_host(struct xdp_md *ctx, struct scratch *scratch)
 }
 
 // to_pgw makes the frame a G-PDU of the opened packet.
-static __always_inline int to_pgw(struct xdp_md *ctx, struct scratch *scratch, struct child *child, const struct pdn *pdn)
+static __always_inline int to_pgw(struct xdp_md *ctx, struct scratch *scratch, const struct bearer *bearer)
 {
 	struct flow *flow = &scratch->flow;
-	u64 rule = choose_bearer(pdn, flow, &child->state.fragments);
-	barrier_var(rule);
-	if (rule >= MAX_RULES)
-		return drop(DROP_NO_BEARER);
 	clamp_mss(&scratch->buffer, ESP_BODY_AT, flow, mtu);
 	const u32 header_at = ESP_BODY_AT - GTPU_HEADER_LEN;
-	gtpu_write_header(scratch->buffer.data + header_at, pdn->rules[rule].teid, flow->length);
-	return finish_frame(ctx, header_at, GTPU_HEADER_LEN + flow->length) ? FINISHED : drop(DROP_SEND_FAILED);
+	gtpu_write_header(scratch->buffer.data + header_at, bearer->teid, flow->length);
+	return finish_frame(ctx, header_at, GTPU_HEADER_LEN + flow->length, gtpu_class(bearer, flow)) ? FINISHED : drop(DROP_SEND_FAILED);
 }
 
 // Strangers' ESP is dropped here if it came to our UDP port. Plain ESP may be for other IPsec on the host.
@@ -143,12 +143,13 @@ static __always_inline int from_handset(struct xdp_md *ctx, struct scratch *scra
 		return XDP_PASS;
 
 	// Once the window has moved, Go can no longer take over. So the way out is found first, for the most that can be inside.
-	struct pdn *pdn = NULL;
-	if (uses_gtp()) {
-		u32 index = READ_ONCE(child->pdn);
-		if (!(pdn = bpf_map_lookup_elem(&pdns, &index)))
+	struct bearer *connection, *bearer = NULL;
+	if (!find_connection(child, &connection))
+		return XDP_PASS;
+	if (connection && uses_gtp()) {
+		if (connection->scattered)
 			return XDP_PASS;
-		scratch->path = pdn->path;
+		scratch->path = connection->path;
 		u32 most = in->payload_len - ESP_BODY_AT - ESP_TRAILER_LEN - icv_len(&child->uplink_mac);
 		if (!route_outer(ctx, seal_ifindex, &scratch->path, GTPU_HEADER_LEN + most, &scratch->route))
 			return XDP_PASS;
@@ -167,8 +168,13 @@ static __always_inline int from_handset(struct xdp_md *ctx, struct scratch *scra
 		return drop(DROP_INNER_MALFORMED);
 	if (!may_come_from(child, flow))
 		return XDP_DROP;
+	if (connection) {
+		if (!(bearer = admit(connection, UPLINK, flow, child, flow->length)))
+			return XDP_DROP;
+		demote(&scratch->buffer, ESP_BODY_AT, flow, bearer);
+	}
 
-	int verdict = pdn ? to_pgw(ctx, scratch, child, pdn) : to_host(ctx, scratch);
+	int verdict = bearer && uses_gtp() ? to_pgw(ctx, scratch, bearer) : to_host(ctx, scratch);
 	if (verdict != XDP_DROP)
 		count_traffic(&child->state.uplink, flow->length);
 	return verdict;
@@ -177,9 +183,9 @@ static __always_inline int from_handset(struct xdp_md *ctx, struct scratch *scra
 static __always_inline int from_pgw(struct xdp_md *ctx, struct scratch *scratch)
 {
 	struct arrival *in = &scratch->arrival;
-	struct pdn *pdn = find_pdn(in);
+	struct bearer *bearer = bearer_of(in);
 	u32 end = pdu_len(in), inner_at = GTPU_HEADER_LEN;
-	if (!pdn || end > ESP_MAX_LEN)
+	if (!bearer || end > ESP_MAX_LEN)
 		return XDP_PASS;
 	if (in->words[0] >> 24 != GTPU_VERSION_1) {
 		if (!load(ctx, in->payload_at, scratch->buffer.data, bounded(end)))
@@ -191,7 +197,7 @@ static __always_inline int from_pgw(struct xdp_md *ctx, struct scratch *scratch)
 	if (!parse_flow(&scratch->flow, &scratch->buffer, ESP_BODY_AT, end - inner_at))
 		return drop(DROP_INNER_MALFORMED);
 	clamp_mss(&scratch->buffer, ESP_BODY_AT, &scratch->flow, mtu);
-	return seal(ctx, scratch, READ_ONCE(pdn->first_child));
+	return seal(ctx, scratch, first_child_of(bearer), bearer);
 }
 
 static __always_inline int receive_frame(struct xdp_md *ctx)
@@ -229,7 +235,7 @@ int seal_downlink(struct xdp_md *ctx)
 		return drop(DROP_INNER_MALFORMED);
 	u64 key = address_key(flow->version, &flow->destination.address);
 	u32 *first = bpf_map_lookup_elem(&by_address, &key);
-	int verdict = seal(ctx, scratch, first ? READ_ONCE(*first) : SLOT_GO);
+	int verdict = seal(ctx, scratch, first ? READ_ONCE(*first) : SLOT_GO, NULL);
 	return verdict == FINISHED ? XDP_PASS : verdict;
 }
 

@@ -16,6 +16,7 @@ import (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	xdpMapBearers         = "bearers"
 	xdpMapByAddress       = "by_address"
 	xdpMapBySpi           = "by_spi"
 	xdpMapByTeid          = "by_teid"
@@ -23,7 +24,7 @@ const (
 	xdpMapCiphers         = "ciphers"
 	xdpMapDrops           = "drops"
 	xdpMapEndpoints       = "endpoints"
-	xdpMapPdns            = "pdns"
+	xdpMapRules           = "rules"
 	xdpMapScratches       = "scratches"
 	xdpProgDeliver        = "deliver"
 	xdpProgReceive        = "receive"
@@ -94,6 +95,7 @@ type xdpProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpMapSpecs struct {
+	Bearers   *ebpf.MapSpec `ebpf:"bearers"`
 	ByAddress *ebpf.MapSpec `ebpf:"by_address"`
 	BySpi     *ebpf.MapSpec `ebpf:"by_spi"`
 	ByTeid    *ebpf.MapSpec `ebpf:"by_teid"`
@@ -101,7 +103,7 @@ type xdpMapSpecs struct {
 	Ciphers   *ebpf.MapSpec `ebpf:"ciphers"`
 	Drops     *ebpf.MapSpec `ebpf:"drops"`
 	Endpoints *ebpf.MapSpec `ebpf:"endpoints"`
-	Pdns      *ebpf.MapSpec `ebpf:"pdns"`
+	Rules     *ebpf.MapSpec `ebpf:"rules"`
 	Scratches *ebpf.MapSpec `ebpf:"scratches"`
 }
 
@@ -136,6 +138,7 @@ func (o *xdpObjects) Close() error {
 //
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpMaps struct {
+	Bearers   *ebpf.Map `ebpf:"bearers"`
 	ByAddress *ebpf.Map `ebpf:"by_address"`
 	BySpi     *ebpf.Map `ebpf:"by_spi"`
 	ByTeid    *ebpf.Map `ebpf:"by_teid"`
@@ -143,12 +146,13 @@ type xdpMaps struct {
 	Ciphers   *ebpf.Map `ebpf:"ciphers"`
 	Drops     *ebpf.Map `ebpf:"drops"`
 	Endpoints *ebpf.Map `ebpf:"endpoints"`
-	Pdns      *ebpf.Map `ebpf:"pdns"`
+	Rules     *ebpf.Map `ebpf:"rules"`
 	Scratches *ebpf.Map `ebpf:"scratches"`
 }
 
 func (m *xdpMaps) Close() error {
 	return _XdpClose(
+		m.Bearers,
 		m.ByAddress,
 		m.BySpi,
 		m.ByTeid,
@@ -156,7 +160,7 @@ func (m *xdpMaps) Close() error {
 		m.Ciphers,
 		m.Drops,
 		m.Endpoints,
-		m.Pdns,
+		m.Rules,
 		m.Scratches,
 	)
 }

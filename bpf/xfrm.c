@@ -92,22 +92,43 @@ static __always_inline int to_go(struct __sk_buff *skb, u32 spi)
 	return bpf_redirect(seal_ifindex, 0);
 }
 
-static __always_inline int to_pgw(struct __sk_buff *skb, struct scratch *scratch, struct child *child)
+// store_class writes the headers that remark has changed.
+static __always_inline bool store_class(struct __sk_buff *skb, u32 offset, const u8 *packet)
+{
+	return !bpf_skb_store_bytes(skb, offset, packet, offsetof(struct iphdr, saddr), BPF_F_RECOMPUTE_CSUM);
+}
+
+static __always_inline int to_host(struct __sk_buff *skb, struct scratch *scratch, struct child *child, struct bearer *connection)
 {
 	struct flow *flow = &scratch->flow;
-	u32 index = READ_ONCE(child->pdn), len = GTPU_HEADER_LEN + flow->length;
-	struct pdn *pdn = bpf_map_lookup_elem(&pdns, &index);
-	if (!pdn || len > MAX_PACKET || !route_outer(skb, seal_ifindex, &pdn->path, len, &scratch->route))
-		return to_go(skb, child->uplink_spi);
-	u64 rule = choose_bearer(pdn, flow, &child->state.fragments);
-	barrier_var(rule);
-	if (rule >= MAX_RULES)
-		return shoot(DROP_NO_BEARER);
-	clamp_mss(&scratch->buffer, INNER_AT, flow, mtu);
-	gtpu_write_header(scratch->buffer.data, pdn->rules[rule].teid, flow->length);
-	write_outer(&scratch->outer, &pdn->path, &scratch->buffer, 0, len);
+	if (connection) {
+		struct bearer *bearer = admit(connection, UPLINK, flow, child, flow->length);
+		if (!bearer)
+			return TC_ACT_SHOT;
+		if (demote(&scratch->buffer, INNER_AT, flow, bearer) && !store_class(skb, ETH_HLEN, scratch->buffer.data + INNER_AT))
+			return shoot(DROP_SEND_FAILED);
+	}
+	count_traffic(&child->state.uplink, flow->length);
+	return bpf_redirect(tunnel_ifindex, BPF_F_INGRESS);
+}
 
-	u32 payload_at = ETH_HLEN + outer_len(&pdn->path);
+static __always_inline int to_pgw(struct __sk_buff *skb, struct scratch *scratch, struct child *child, struct bearer *connection)
+{
+	struct flow *flow = &scratch->flow;
+	u32 len = GTPU_HEADER_LEN + flow->length;
+	struct bearer *bearer = choose_bearer(connection, UPLINK, flow, &child->state.fragments);
+	if (!bearer)
+		return shoot(DROP_NO_BEARER);
+	if (len > MAX_PACKET || !route_outer(skb, seal_ifindex, &bearer->path, len, &scratch->route))
+		return to_go(skb, child->uplink_spi);
+	if (!within_rate(bearer->metered_by, UPLINK, flow->length))
+		return TC_ACT_SHOT;
+	demote(&scratch->buffer, INNER_AT, flow, bearer);
+	clamp_mss(&scratch->buffer, INNER_AT, flow, mtu);
+	gtpu_write_header(scratch->buffer.data, bearer->teid, flow->length);
+	write_outer(&scratch->outer, &bearer->path, &scratch->buffer, 0, len, gtpu_class(bearer, flow));
+
+	u32 payload_at = ETH_HLEN + outer_len(&bearer->path);
 	if (bpf_skb_change_tail(skb, payload_at + len, 0) || !store(skb, 0, &scratch->outer.eth, payload_at) ||
 	    !store(skb, payload_at, scratch->buffer.data, bounded(len)) || !label(skb, SEND, scratch->route.ifindex))
 		return shoot(DROP_SEND_FAILED);
@@ -138,10 +159,10 @@ int opened(struct __sk_buff *skb)
 		return shoot(DROP_INNER_MALFORMED);
 	if (!may_come_from(child, flow))
 		return TC_ACT_SHOT;
-	if (uses_gtp())
-		return to_pgw(skb, scratch, child);
-	count_traffic(&child->state.uplink, flow->length);
-	return bpf_redirect(tunnel_ifindex, BPF_F_INGRESS);
+	struct bearer *connection;
+	if (!find_connection(child, &connection))
+		return to_go(skb, child->uplink_spi);
+	return connection && uses_gtp() ? to_pgw(skb, scratch, child, connection) : to_host(skb, scratch, child, connection);
 }
 
 // takes is false for a packet that the kernel would drop, perhaps with an ICMP error in clear.
@@ -174,6 +195,11 @@ int from_host(struct __sk_buff *skb)
 	}
 	if (!takes(skb, scratch, child))
 		return TC_ACT_UNSPEC;
+	enum policing policing = police_downlink(child, NULL, flow, skb->wire_len);
+	if (policing != CONFORMS)
+		return policing == FOR_GO ? TC_ACT_UNSPEC : TC_ACT_SHOT;
+	if (remark(&scratch->buffer, 0, flow, READ_ONCE(child->state.mark)) && !store_class(skb, 0, scratch->buffer.data))
+		return shoot(DROP_SEND_FAILED);
 	__sync_fetch_and_add(&child->state.downlink.packets, skb->gso_size ? skb->gso_segs : 1);
 	__sync_fetch_and_add(&child->state.downlink.octets, skb->wire_len);
 	skb->mark = child->uplink_spi;
@@ -181,7 +207,7 @@ int from_host(struct __sk_buff *skb)
 }
 
 // unwrap leaves the frame with the packet that starts at inner_at in the G-PDU.
-static __always_inline bool unwrap(struct __sk_buff *skb, struct scratch *scratch, u32 inner_at)
+static __always_inline bool unwrap(struct __sk_buff *skb, struct scratch *scratch, u32 inner_at, u32 mark)
 {
 	const u64 to_ipv4 = 1 << 7, to_ipv6 = 1 << 8; // BPF_F_ADJ_ROOM_DECAP_L3_*, which older headers lack
 	struct flow *flow = &scratch->flow;
@@ -189,6 +215,8 @@ static __always_inline bool unwrap(struct __sk_buff *skb, struct scratch *scratc
 	if (skb->len != end && bpf_skb_change_tail(skb, end, 0))
 		return false;
 	if (bpf_skb_adjust_room(skb, ETH_HLEN - packet_at, BPF_ADJ_ROOM_MAC, flow->version == 4 ? to_ipv4 : to_ipv6))
+		return false;
+	if (remark(&scratch->buffer, inner_at, flow, mark) && !store_class(skb, ETH_HLEN, scratch->buffer.data + bounded(inner_at)))
 		return false;
 	return !clamp_mss(&scratch->buffer, inner_at, flow, mtu) ||
 	       store(skb, ETH_HLEN, scratch->buffer.data + bounded(inner_at), bounded(flow->length));
@@ -204,8 +232,8 @@ int from_pgw(struct __sk_buff *skb)
 	if (!scratch || !parse_outer((void *)(long)skb->data, (void *)(long)skb->data_end, skb->len, &scratch->arrival))
 		return TC_ACT_UNSPEC;
 	struct arrival *in = &scratch->arrival;
-	struct pdn *pdn = in->path.local_port == bpf_htons(GTPU_PORT) ? find_pdn(in) : NULL;
-	if (!pdn)
+	struct bearer *bearer = in->path.local_port == bpf_htons(GTPU_PORT) ? bearer_of(in) : NULL;
+	if (!bearer)
 		return TC_ACT_UNSPEC;
 	if (skb->gso_size) // several datagrams, from a sender on this host. The veth pair parts them.
 		return label(skb, RETURN, skb->ifindex) ? bpf_redirect(steer_to_ifindex, 0) : TC_ACT_UNSPEC;
@@ -217,13 +245,15 @@ int from_pgw(struct __sk_buff *skb)
 		return TC_ACT_UNSPEC;
 	if (!parse_flow(&scratch->flow, &scratch->buffer, inner_at, end - inner_at))
 		return shoot(DROP_INNER_MALFORMED);
-	u32 slot = pick_child(READ_ONCE(pdn->first_child), &scratch->flow);
+	u32 slot = pick_child(first_child_of(bearer), &scratch->flow);
 	if (slot == SLOT_NONE)
 		return shoot(DROP_SELECTOR);
 	struct child *child = bpf_map_lookup_elem(&children, &slot);
 	if (!takes(skb, scratch, child))
 		return TC_ACT_UNSPEC;
-	if (!unwrap(skb, scratch, inner_at))
+	if (!within_rate(bearer->metered_by, DOWNLINK, scratch->flow.length))
+		return TC_ACT_SHOT;
+	if (!unwrap(skb, scratch, inner_at, READ_ONCE(child->state.mark)))
 		return shoot(DROP_SEND_FAILED);
 	count_traffic(&child->state.downlink, scratch->flow.length);
 	skb->mark = child->uplink_spi;

@@ -16,13 +16,14 @@ import (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	xfrmMapBearers        = "bearers"
 	xfrmMapByAddress      = "by_address"
 	xfrmMapBySpi          = "by_spi"
 	xfrmMapByTeid         = "by_teid"
 	xfrmMapChildren       = "children"
 	xfrmMapDrops          = "drops"
 	xfrmMapEndpoints      = "endpoints"
-	xfrmMapPdns           = "pdns"
+	xfrmMapRules          = "rules"
 	xfrmMapScratches      = "scratches"
 	xfrmProgChooseSocket  = "choose_socket"
 	xfrmProgDispatch      = "dispatch"
@@ -91,13 +92,14 @@ type xfrmProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type xfrmMapSpecs struct {
+	Bearers   *ebpf.MapSpec `ebpf:"bearers"`
 	ByAddress *ebpf.MapSpec `ebpf:"by_address"`
 	BySpi     *ebpf.MapSpec `ebpf:"by_spi"`
 	ByTeid    *ebpf.MapSpec `ebpf:"by_teid"`
 	Children  *ebpf.MapSpec `ebpf:"children"`
 	Drops     *ebpf.MapSpec `ebpf:"drops"`
 	Endpoints *ebpf.MapSpec `ebpf:"endpoints"`
-	Pdns      *ebpf.MapSpec `ebpf:"pdns"`
+	Rules     *ebpf.MapSpec `ebpf:"rules"`
 	Scratches *ebpf.MapSpec `ebpf:"scratches"`
 }
 
@@ -132,25 +134,27 @@ func (o *xfrmObjects) Close() error {
 //
 // It can be passed to loadXfrmObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xfrmMaps struct {
+	Bearers   *ebpf.Map `ebpf:"bearers"`
 	ByAddress *ebpf.Map `ebpf:"by_address"`
 	BySpi     *ebpf.Map `ebpf:"by_spi"`
 	ByTeid    *ebpf.Map `ebpf:"by_teid"`
 	Children  *ebpf.Map `ebpf:"children"`
 	Drops     *ebpf.Map `ebpf:"drops"`
 	Endpoints *ebpf.Map `ebpf:"endpoints"`
-	Pdns      *ebpf.Map `ebpf:"pdns"`
+	Rules     *ebpf.Map `ebpf:"rules"`
 	Scratches *ebpf.Map `ebpf:"scratches"`
 }
 
 func (m *xfrmMaps) Close() error {
 	return _XfrmClose(
+		m.Bearers,
 		m.ByAddress,
 		m.BySpi,
 		m.ByTeid,
 		m.Children,
 		m.Drops,
 		m.Endpoints,
-		m.Pdns,
+		m.Rules,
 		m.Scratches,
 	)
 }

@@ -331,7 +331,7 @@ func TestTheSWuSideMayBeAStackedDevice(t *testing.T) {
 			p.tunnel.Move(datapath.Path{Local: p.path.Local, Remote: conn.Local()})
 			burst := conn.NewWriter() // sent as one, so that the packets arrive together
 			for range 4 {
-				burst.Queue(p.path.Local, append(burst.Next(), p.seal(p.datagram(lab.ServerAddr.IPv4, []byte("burst")))...))
+				burst.Queue(p.path.Local, 0, append(burst.Next(), p.seal(p.datagram(lab.ServerAddr.IPv4, []byte("burst")))...))
 			}
 			burst.Flush()
 			return nil

@@ -52,7 +52,8 @@ type Offloaded interface {
 	// Route sets the children that the downlink tries, in order.
 	Route([]esp.SPI)
 	Move(Path)
-	SetBearers([]Bearer)
+	// SetBearers returns the meters that it shares with the forwarder until the next call, or nil.
+	SetBearers([]Bearer) []*Meter
 	// Remove forgets a child that is in no route. Its state must no longer be in use.
 	Remove(esp.SPI)
 }
@@ -66,6 +67,8 @@ type Options struct {
 	// Control gets the datagrams that bear the non-ESP marker, without it.
 	// It must not block, nor keep the message.
 	Control func(path Path, message []byte)
+	// SendStream sends an ESP packet along a path that is a stream. It must not block, nor keep the packet.
+	SendStream func(path Path, packet []byte) error
 	// MTU is the longest inner packet for a handset. A tunnel's path may allow less. Zero sets no limit.
 	MTU int
 	// Either Egress or GTP is set.
@@ -81,6 +84,7 @@ type Datapath struct {
 	gtp     *socket.Conn
 	keeper  Keeper // the offload, if it is one
 	table   table
+	streams streamUplink
 	drops   [dropReasons]atomic.Uint64
 	loops   sync.WaitGroup
 	halted  chan struct{}

@@ -6,6 +6,7 @@ import (
 
 	"epdg/internal/packet"
 	"epdg/internal/socket"
+	"epdg/pgw/tft"
 )
 
 // downlink is the state of the one loop that seals packets for handsets.
@@ -14,6 +15,7 @@ type downlink struct {
 	writers map[netip.AddrPort]*socket.Writer
 	used    []*socket.Writer // since the last flush
 	piece   []byte           // the fragment in hand
+	sealed  []byte           // likewise, for a stream
 	replies sink             // for ICMP errors
 }
 
@@ -62,14 +64,25 @@ func (d *downlink) seal(inner []byte) Drop {
 	if t == nil {
 		return DropNoTunnel
 	}
-	return d.route(t, inner, &flow)
+	return d.route(t, nil, inner, &flow)
 }
 
-func (d *downlink) route(t *Tunnel, inner []byte, flow *packet.Flow) Drop {
+// route takes a bearer only if a PGW has chosen one.
+func (d *downlink) route(t *Tunnel, b *bearer, inner []byte, flow *packet.Flow) Drop {
 	for _, c := range t.route {
-		if flow.Between(c.Network, c.Handset) {
-			return d.sendWithinMTU(c, inner[:flow.Length], flow)
+		if !flow.Between(c.Network, c.Handset) {
+			continue
 		}
+		if b == nil && len(t.bearers) > 0 {
+			if b = t.choose(&t.downlink, flow, c.state); b == nil {
+				return DropNoBearer
+			}
+		}
+		if b != nil && !b.withinRate(tft.Downlink, flow.Length) {
+			return DropRate
+		}
+		Mark(c.state.mark.Load()).apply(inner, flow)
+		return d.sendWithinMTU(c, inner[:flow.Length], flow)
 	}
 	return DropSelector
 }
@@ -79,6 +92,9 @@ func (d *downlink) send(c *child, inner []byte, flow *packet.Flow) Drop {
 		return d.sendKept(c, inner, flow)
 	}
 	path := c.tunnel.path
+	if path.Stream {
+		return d.sendInStream(c, inner, flow)
+	}
 	writer := d.writers[path.Local]
 	if writer == nil {
 		return DropSendFailed
@@ -87,7 +103,7 @@ func (d *downlink) send(c *child, inner []byte, flow *packet.Flow) Drop {
 	if err != nil {
 		return DropSequenceExhausted
 	}
-	if writer.Queue(path.Remote, sealed); !slices.Contains(d.used, writer) {
+	if writer.Queue(path.Remote, flow.Class&packet.DSCPMask, sealed); !slices.Contains(d.used, writer) {
 		d.used = append(d.used, writer)
 	}
 	c.state.downlink.add(len(inner))

@@ -1,14 +1,12 @@
 package datapath
 
 import (
-	"fmt"
 	"net/netip"
 	"slices"
 
 	"epdg/internal/gtpu"
 	"epdg/internal/packet"
 	"epdg/internal/socket"
-	"epdg/pgw/tft"
 )
 
 // GTP configures the egress toward PGWs (TS 29.281).
@@ -21,54 +19,15 @@ type GTP struct {
 	Lost func(pgw netip.Addr, teid uint32)
 }
 
-// Bearer is one GTP-U tunnel of a PDN connection.
-type Bearer struct {
-	LocalTEID, RemoteTEID uint32
-	PGW                   netip.Addr
-	Filters               []tft.Filter
-}
-
-// SetBearers replaces the tunnel's bearers. The first is the default one.
-func (t *Tunnel) SetBearers(bearers []Bearer) (err error) {
-	classifier := gtpu.NewClassifier(tft.Uplink)
-	for _, b := range bearers {
-		classifier.Add(gtpu.Target{Addr: b.PGW, TEID: b.RemoteTEID}, b.Filters)
-	}
-	t.change(func(table table) {
-		for _, b := range bearers {
-			if owner := table.byTEID[b.LocalTEID]; owner != nil && owner != t {
-				err = fmt.Errorf("datapath: another tunnel has the TEID %08x", b.LocalTEID)
-				return
-			}
-		}
-		for _, b := range t.bearers {
-			delete(table.byTEID, b.LocalTEID)
-		}
-		for _, b := range bearers {
-			table.byTEID[b.LocalTEID] = t
-		}
-		t.bearers, t.classifier = bearers, classifier
-	})
-	if err == nil && t.offloaded != nil {
-		t.offloaded.SetBearers(bearers)
-	}
-	return err
-}
-
 // gtpSink sends uplink packets to PGWs.
 type gtpSink struct {
 	*Datapath
 	writer *socket.Writer
 }
 
-func (s *gtpSink) put(c *child, inner []byte, flow *packet.Flow) Drop {
-	target, ok := c.tunnel.classifier.Choose(flow, &c.state.fragments)
-	if !ok {
-		return DropNoBearer
-	}
+func (s *gtpSink) put(b *bearer, inner []byte, flow *packet.Flow) {
 	s.clampMSS(inner, flow)
-	s.writer.Queue(netip.AddrPortFrom(target.Addr, gtpu.Port), gtpu.AppendPDU(s.writer.Next(), target.TEID, inner))
-	return noDrop
+	s.writer.Queue(netip.AddrPortFrom(b.PGW, gtpu.Port), b.Mark.outer(flow), gtpu.AppendPDU(s.writer.Next(), b.RemoteTEID, inner))
 }
 
 func (s *gtpSink) flush() { s.count(DropSendFailed, s.writer.Flush()) }
@@ -114,7 +73,7 @@ func (d *downlink) sealPDU(pdu gtpu.PDU) Drop {
 	switch {
 	case t == nil:
 		return DropUnknownTEID
-	case !slices.ContainsFunc(t.bearers, func(b Bearer) bool { return b.PGW == pdu.Peer.Addr() }):
+	case !slices.ContainsFunc(t.bearers, func(b bearer) bool { return b.PGW == pdu.Peer.Addr() }):
 		return DropWrongPGW
 	case !flow.Parse(pdu.Packet):
 		return DropInnerMalformed
@@ -122,5 +81,6 @@ func (d *downlink) sealPDU(pdu gtpu.PDU) Drop {
 		return DropDestinationAddress
 	}
 	d.clampMSS(pdu.Packet, &flow)
-	return d.route(t, pdu.Packet, &flow)
+	on := slices.IndexFunc(t.bearers, func(b bearer) bool { return b.LocalTEID == pdu.TEID })
+	return d.route(t, &t.bearers[on], pdu.Packet, &flow)
 }

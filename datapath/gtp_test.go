@@ -36,6 +36,13 @@ type pgwRig struct {
 }
 
 func withPGW(t *testing.T, test func(*pgwRig)) {
+	withIdlePGWRig(t, func(r *pgwRig) {
+		r.Start()
+		test(r)
+	})
+}
+
+func withIdlePGWRig(t *testing.T, test func(*pgwRig)) {
 	for _, mode := range modes {
 		t.Run(string(mode), func(t *testing.T) {
 			r := &pgwRig{rig: &rig{TB: t, Network: testbed.NewNetwork(t), random: testutil.NewRandom(6)}, lost: make(chan string, 8)}
@@ -51,7 +58,6 @@ func withPGW(t *testing.T, test func(*pgwRig)) {
 				}
 				return err
 			}))
-			r.Start()
 			t.Cleanup(func() { testutil.OK(t, r.Datapath.Close()) })
 			r.pgw, r.drops = testbed.ListenUDP(t, r.Server, netip.AddrPortFrom(lab.ServerAddr.IPv4, gtpu.Port)), r.Drops()
 			test(r)
@@ -100,7 +106,7 @@ func TestTheUplinkTakesTheBearerOfTheFirstFilter(t *testing.T) {
 		sip := tft.Filter{Direction: tft.Uplink, Precedence: 20, Protocol: packet.UDP, RemotePorts: tft.Ports{First: 5060, Last: 5061}}
 		host := tft.Filter{Direction: tft.Uplink | tft.Downlink, Precedence: 10, Remote: netip.PrefixFrom(farEnd6, 128)}
 		downOnly := tft.Filter{Direction: tft.Downlink}
-		labelled := tft.Filter{Direction: tft.Uplink, FlowLabel: 0x12345} // which XDP leaves to Go
+		labelled := tft.Filter{Direction: tft.Uplink, FlowLabel: 0x12345}
 		for i, p := range []*phone{r.newPhone(cbc, outer{}), r.newPhone(gcm, outer{})} {
 			first := uint32(10 * (i + 1))
 			r.connect(p, first, sip, host, downOnly)
@@ -129,6 +135,40 @@ func TestTheUplinkTakesTheBearerOfTheFirstFilter(t *testing.T) {
 			p.write(p.seal(other))
 			r.dropped(datapath.DropNoBearer)
 		}
+	})
+}
+
+// The datapath is not started, so in mode xfrm no packet can pass through Go.
+func TestEveryFilterOfEveryBearerCounts(t *testing.T) {
+	withIdlePGWRig(t, func(r *pgwRig) {
+		if !r.keptByKernel() {
+			r.Start()
+		}
+		testbed.Run(r, r.Server, "ip address add 203.0.113.99/24 dev lan")
+		second := testbed.ListenUDP(r, r.Server, netip.MustParseAddrPort("203.0.113.99:2152"))
+		p, bearers := r.newPhone(cbc, outer{}), make([]datapath.Bearer, 11)
+		for i := range uint32(11 * 16) {
+			b := &bearers[i/16]
+			b.LocalTEID, b.RemoteTEID, b.PGW = 1+i/16, 101+i/16, lab.ServerAddr.IPv4
+			b.Filters = append(b.Filters, tft.Filter{Direction: tft.Uplink, Precedence: uint8(i), SPI: 1000 + i})
+		}
+		bearers[10].PGW, bearers[9].Filters[0] = netip.MustParseAddr("203.0.113.99"), tft.Filter{Direction: tft.Uplink, FlowLabel: 5}
+		testutil.OK(r, p.tunnel.SetBearers(bearers))
+		withSPI := func(spi uint32) []byte {
+			return packet.AppendIP(nil, p.addresses.IPv4, farEnd, packet.ESP, binary.BigEndian.AppendUint32(nil, spi))
+		}
+		r.goesUp(p, withSPI(1000), 101)
+		r.goesUp(p, withSPI(1159), 110)
+		labelled := p.datagram(farEnd6, nil)
+		labelled[3] = 5
+		r.goesUp(p, labelled, 110)
+		r.pgw = second
+		r.goesUp(p, withSPI(1175), 111)
+		reply := p.reply(farEnd, 10)
+		r.pgwSends(gtpu.AppendPDU(nil, 11, reply))
+		p.gets(reply)
+		p.write(p.seal(withSPI(1176)))
+		r.dropped(datapath.DropNoBearer)
 	})
 }
 

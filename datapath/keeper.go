@@ -70,7 +70,7 @@ func (e *keeperEvents) Opened(spi esp.SPI, inner []byte) {
 func (e *keeperEvents) Strayed(spi esp.SPI, remote netip.AddrPort) {
 	e.with(spi, func(c *child) {
 		if t := c.tunnel; t.strayed != nil && remote != t.path.Remote {
-			t.strayed(Path{t.path.Local, remote})
+			t.strayed(Path{Local: t.path.Local, Remote: remote})
 		}
 	})
 }

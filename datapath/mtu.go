@@ -48,13 +48,15 @@ func (d *downlink) sendWithinMTU(c *child, inner []byte, flow *packet.Flow) Drop
 		fit.warned = now
 		reply, replyFlow := packet.AppendTooBig(nil, inner, flow, mtu), new(packet.Flow)
 		replyFlow.Parse(reply)
-		d.replies.put(c, reply, replyFlow)
+		if b, found := c.uplinkBearer(replyFlow); found {
+			d.replies.put(b, reply, replyFlow)
+		}
 	}
 	return d.send(c, inner, flow)
 }
 
 func (d *downlink) room(t *Tunnel, now time.Duration) int {
-	if conn := d.sockets[t.path.Local]; conn != nil && now-t.fit.measured >= roomTTL {
+	if conn := d.sockets[t.path.Local]; conn != nil && !t.path.Stream && now-t.fit.measured >= roomTTL {
 		t.fit.room, t.fit.measured = conn.Room(t.path.Remote.Addr()), now
 	}
 	return t.fit.room

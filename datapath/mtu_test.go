@@ -145,7 +145,7 @@ func TestARaisedDeviceMTUDoesNoHarm(t *testing.T) {
 		defer conn.Close()
 		joined := conn.NewWriter()
 		for range 2 {
-			joined.Queue(p.inner(lab.ServerAddr.IPv6), append(joined.Next(), make([]byte, 2000)...))
+			joined.Queue(p.inner(lab.ServerAddr.IPv6), 0, append(joined.Next(), make([]byte, 2000)...))
 		}
 		joined.Flush()
 		return nil

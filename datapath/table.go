@@ -12,6 +12,8 @@ import (
 // Path is the outer addresses of a tunnel. With both ports zero, its ESP is plain.
 type Path struct {
 	Local, Remote netip.AddrPort
+	// Stream says that they are those of a connection, which [Options.SendStream] knows.
+	Stream bool
 }
 
 // Addresses are a handset's inner addresses. One of them may be zero.
@@ -55,6 +57,7 @@ type State struct {
 	window           esp.Window
 	uplink, downlink counters
 	fragments        gtpu.Fragments
+	mark             atomic.Uint32 // of its downlink
 }
 
 type counters struct{ packets, octets atomic.Uint64 }

@@ -8,7 +8,6 @@ import (
 	"slices"
 
 	"epdg/esp"
-	"epdg/internal/gtpu"
 )
 
 // firstSPI is the lowest that is not reserved (RFC 4303 2.1).
@@ -23,12 +22,11 @@ type Tunnel struct {
 	offloaded Offloaded // nil if there is no offload
 
 	// The owner writes these under the table's lock.
-	path       Path
-	spis       []esp.SPI // reserved or in use
-	bearers    []Bearer
-	classifier gtpu.Classifier
-	route      []*child // what the downlink tries, in order
-	earlier    Status   // the traffic of children that are gone
+	path    Path
+	spis    []esp.SPI // reserved or in use
+	route   []*child  // what the downlink tries, in order
+	earlier Status    // the traffic of children that are gone
+	bearerSet
 
 	fit fit // the downlink loop writes it while it holds the table
 }
@@ -123,7 +121,10 @@ func (t *Tunnel) Route(spis ...esp.SPI) error {
 			return fmt.Errorf("datapath: the tunnel has no child %s", spi)
 		}
 	}
-	t.change(func(table) { t.route = route })
+	t.change(func(table) {
+		t.route = route
+		t.markChildrenLocked()
+	})
 	if t.offloaded != nil {
 		t.offloaded.Route(spis)
 	}
@@ -184,7 +185,7 @@ func (t *Tunnel) Status() Status {
 	defer table.RUnlock()
 	status := t.earlier
 	status.Mode, status.Path = Userspace, t.path
-	if n := len(t.route); n > 0 && t.route[n-1].offloaded {
+	if n := len(t.route); n > 0 && t.route[n-1].offloaded && !t.path.Stream {
 		status.Mode = t.datapath.Mode()
 	}
 	for _, spi := range t.spis {

@@ -7,6 +7,7 @@ import (
 	"epdg/esp"
 	"epdg/internal/packet"
 	"epdg/internal/socket"
+	"epdg/pgw/tft"
 )
 
 // natKeepalive only holds a NAT's mapping open (RFC 3948 2.3).
@@ -27,7 +28,7 @@ func (d *Datapath) runUplink(conn *socket.Conn) {
 		for _, datagram := range datagrams {
 			switch {
 			case !plain && bytes.HasPrefix(datagram.Data, nonESPMarker):
-				d.options.Control(Path{conn.Local(), datagram.Peer}, datagram.Data[len(nonESPMarker):])
+				d.options.Control(Path{Local: conn.Local(), Remote: datagram.Peer}, datagram.Data[len(nonESPMarker):])
 			case !plain && bytes.Equal(datagram.Data, natKeepalive):
 			default:
 				sealed = append(sealed, datagram)
@@ -36,7 +37,7 @@ func (d *Datapath) runUplink(conn *socket.Conn) {
 
 		d.table.RLock()
 		for _, datagram := range sealed {
-			d.count(d.open(Path{conn.Local(), datagram.Peer}, datagram.Data, &flow, onward), 1)
+			d.count(d.open(Path{Local: conn.Local(), Remote: datagram.Peer}, datagram.Data, &flow, onward), 1)
 		}
 		d.table.RUnlock()
 		onward.flush()
@@ -83,16 +84,31 @@ func (c *child) sendOn(inner []byte, flow *packet.Flow, onward sink) Drop {
 	case !flow.Between(c.Handset, c.Network):
 		return DropSelector
 	}
-	drop := onward.put(c, inner[:flow.Length], flow)
-	if drop == noDrop {
-		c.state.uplink.add(flow.Length)
+	b, found := c.uplinkBearer(flow)
+	if !found {
+		return DropNoBearer
 	}
-	return drop
+	if b != nil {
+		if !b.withinRate(tft.Uplink, flow.Length) {
+			return DropRate
+		}
+		b.Mark.demote(inner, flow)
+	}
+	onward.put(b, inner[:flow.Length], flow)
+	c.state.uplink.add(flow.Length)
+	return noDrop
+}
+
+// uplinkBearer finds nil for a tunnel that has local breakout and no bearers.
+func (c *child) uplinkBearer(flow *packet.Flow) (_ *bearer, found bool) {
+	t := c.tunnel
+	b := t.choose(&t.uplink, flow, c.state)
+	return b, b != nil || len(t.bearers) == 0 && t.datapath.gtp == nil
 }
 
 // sink takes one loop's packets toward the PDN. They must stay valid until flush.
 type sink interface {
-	put(c *child, inner []byte, flow *packet.Flow) Drop
+	put(b *bearer, inner []byte, flow *packet.Flow)
 	flush()
 }
 
@@ -108,9 +124,8 @@ type egressSink struct {
 	packets [][]byte
 }
 
-func (s *egressSink) put(_ *child, inner []byte, _ *packet.Flow) Drop {
+func (s *egressSink) put(_ *bearer, inner []byte, _ *packet.Flow) {
 	s.packets = append(s.packets, inner)
-	return noDrop
 }
 
 func (s *egressSink) flush() {

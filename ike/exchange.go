@@ -63,6 +63,7 @@ func (c *Conn) receive(d datagram) *message {
 		s.expectedID++
 	}
 	c.life.heard(time.Now())
+	c.followStream(d.path)
 	m := &message{Header: h, path: d.path, sa: s}
 	if m.Payloads, m.malformed = wire.Parse(first, plain); m.malformed != nil {
 		m.Payloads, m.malformed = &wire.Payloads{}, syntaxRefusal(m.malformed)

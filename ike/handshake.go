@@ -64,7 +64,7 @@ func (h *Handshake) Context() context.Context { return h.ctx }
 func (h *Handshake) Path() Path { return h.conn.path }
 
 // Encapsulated reports whether ESP will go in UDP.
-func (h *Handshake) Encapsulated() bool { return h.conn.nat.encapsulated() }
+func (h *Handshake) Encapsulated() bool { return h.conn.encapsulated() }
 
 // Suite returns the algorithms of the IKE SA.
 func (h *Handshake) Suite() suite.Choice { return h.conn.sa.choice }
@@ -200,7 +200,7 @@ func (h *Handshake) Accept(grant Grant) error {
 		return errors.New("ike: Accept without a successful FinishEAP")
 	}
 	c.local, c.remote = everything(), grant.Selectors
-	grant.Tunnel.Move(c.path, c.nat.encapsulated())
+	grant.Tunnel.Move(c.path, c.encapsulated())
 	answer := h.answer
 	first, err := c.answerChild(grant.Tunnel, h.first.Payloads, h.child, keyInput{nil, c.opening.nonceI, c.opening.nonceR}, &answer)
 	if err == nil {

@@ -321,7 +321,7 @@ func (i *initiator) takeGrant(response *message) (Granted, error) {
 	if !ok {
 		return Granted{}, errNotOffered(response)
 	}
-	i.Tunnel.Move(i.path, i.nat.encapsulated())
+	i.Tunnel.Move(i.path, i.encapsulated())
 	offer := &wire.Payloads{TSi: i.Selectors, TSr: i.Selectors}
 	first, spec, err := i.takeChild(i.Tunnel, i.inbound, offer, response, match, keyInput{nil, i.opening.nonceI, i.opening.nonceR})
 	if err == nil {

@@ -85,7 +85,7 @@ func (c *Conn) proveNewPath() {
 		c.close(errCookie2)
 	} else if move == c.moves.count { // else the request has gone to several addresses, and proves none
 		c.moves.unproved = false
-		c.tunnel.Move(c.path, c.nat.encapsulated())
+		c.tunnel.Move(c.path, c.encapsulated())
 	}
 }
 
@@ -93,14 +93,14 @@ func (c *Conn) proveNewPath() {
 func (c *Conn) follow(m *message) {
 	var moved bool
 	switch {
-	case m.sa != c.sa || c.moves.unproved:
+	case m.sa != c.sa || c.moves.unproved || c.path.Stream:
 	case c.features.mobike:
 		// RFC 4555 3.8 leaves a new port to the peer, which is to notice it by NAT detection. Android's
 		// liveness checks have none, so its calls would go to a dead port for as long as it stayed idle.
 		moved = c.natMayHaveMoved(m.path) && !m.Notifies.Has(payload.NATDetectionSourceIP) && !m.Notifies.Has(payload.UpdateSAAddresses)
 	default:
 		// Android, when it has no MOBIKE, moves by rekeying its Child SA from the new address.
-		sameEnd := m.path.Local == c.path.Local || m.path.Local.Addr() == c.path.Local.Addr() && !c.nat.encapsulated()
+		sameEnd := m.path.Local == c.path.Local || m.path.Local.Addr() == c.path.Local.Addr() && !c.encapsulated()
 		moved = c.natMayHaveMoved(m.path) || c.features.responder && m.Exchange == wire.CreateChild && sameEnd
 	}
 	if moved {
@@ -108,17 +108,25 @@ func (c *Conn) follow(m *message) {
 	}
 }
 
+// followStream is TS 24.302 F.2.2.3.3. The connection has shown that the peer is there.
+func (c *Conn) followStream(path Path) {
+	if path.Stream && path != c.path && c.features.responder && c.phase == established {
+		c.moves = moves{count: c.moves.count + 1}
+		c.moveTo(path)
+	}
+}
+
 // natMayHaveMoved reports whether the peer's NAT can explain the path. A new
 // address needs MOBIKE if the peer has that, and is not believed if we are behind a NAT too.
 func (c *Conn) natMayHaveMoved(path Path) bool {
-	return c.features.responder && c.nat.remote && path.Local == c.path.Local &&
+	return c.features.responder && c.nat.remote && path.Local == c.path.Local && !path.Stream && !c.path.Stream &&
 		(path.Remote.Addr() == c.path.Remote.Addr() || !c.features.mobike && !c.nat.local)
 }
 
 func (c *Conn) moveTo(path Path) {
 	if path != c.path {
 		c.path, c.sendSoon = path, true
-		c.tunnel.Move(path, c.nat.encapsulated())
+		c.tunnel.Move(path, c.encapsulated())
 	}
 }
 
@@ -136,6 +144,7 @@ func (c *Conn) Strayed(path Path) {
 }
 
 // Move takes an initiator to a new path: by MOBIKE if both ends have it, and else by rekeying its children from there.
+// To a stream, any request will do.
 func (c *Conn) Move(path Path, pretendNAT bool) error {
 	// The old path may be dead, so a request that is already out must not wait on it.
 	c.post(func() {
@@ -143,6 +152,10 @@ func (c *Conn) Move(path Path, pretendNAT bool) error {
 			c.moveTo(path)
 		}
 	})
+	if path.Stream {
+		_, err := c.Inform()
+		return err
+	}
 	var mobike bool
 	err := c.errand(func() error {
 		if mobike = c.features.mobike; !mobike {
@@ -156,7 +169,7 @@ func (c *Conn) Move(path Path, pretendNAT bool) error {
 		}
 		c.nat = detectNAT(response.Header, response.path, response.Notifies)
 		c.nat.pretend = pretendNAT
-		c.tunnel.Move(c.path, c.nat.encapsulated())
+		c.tunnel.Move(c.path, c.encapsulated())
 		return peerError(response.Notifies)
 	})
 	if err != nil || mobike {

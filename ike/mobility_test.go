@@ -19,7 +19,7 @@ var (
 	natAddr      = netip.MustParseAddr("203.0.113.9")
 )
 
-func reverse(path Path) Path { return Path{path.Remote, path.Local} }
+func reverse(path Path) Path { return Path{Local: path.Remote, Remote: path.Local} }
 
 // behindNAT shows the phone's address as another, with ports shifted. The mapping before it is gone.
 func (p *pair) behindNAT(private, public netip.Addr, shift uint16) Path {
@@ -32,7 +32,7 @@ func (p *pair) behindNAT(private, public netip.Addr, shift uint16) Path {
 		}
 		return true
 	})
-	return Path{netip.AddrPortFrom(gatewayAddr, 4500), netip.AddrPortFrom(public, 4500+shift)}
+	return Path{Local: netip.AddrPortFrom(gatewayAddr, 4500), Remote: netip.AddrPortFrom(public, 4500+shift)}
 }
 
 // wantAt checks where the gateway sends ESP, and that IKE goes there too.

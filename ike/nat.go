@@ -19,6 +19,8 @@ type natStatus struct {
 
 func (n natStatus) encapsulated() bool { return n.local || n.remote || n.pretend }
 
+func (c *Conn) encapsulated() bool { return c.nat.encapsulated() || c.path.Stream }
+
 func natHash(h wire.Header, addr netip.AddrPort) []byte {
 	text := slices.Concat(spiBytes(h.InitiatorSPI), spiBytes(h.ResponderSPI), addr.Addr().AsSlice())
 	sum := sha1.Sum(binary.BigEndian.AppendUint16(text, addr.Port()))

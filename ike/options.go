@@ -36,9 +36,11 @@ const (
 	deleteGrace = 3 * time.Minute
 )
 
-// Path is the two UDP addresses of a datagram.
+// Path is the two addresses of a message.
 type Path struct {
 	Local, Remote netip.AddrPort
+	// Stream says that they are not UDP's, but those of a connection that carries ESP too (TS 24.302 annex F).
+	Stream bool
 }
 
 // Options configure an [Endpoint]. A zero limit or time takes the default in its comment.

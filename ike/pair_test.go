@@ -183,7 +183,7 @@ func (p *pair) listen(options Options, addr netip.Addr) *Endpoint {
 
 func (p *pair) bind(e *Endpoint, addrs ...netip.AddrPort) {
 	for _, addr := range addrs {
-		p.net.Handle(addr, func(d simnet.Datagram) { e.Deliver(Path{d.To, d.From}, d.Data) })
+		p.net.Handle(addr, func(d simnet.Datagram) { e.Deliver(Path{Local: d.To, Remote: d.From}, d.Data) })
 	}
 }
 
@@ -212,7 +212,7 @@ func (p *pair) authenticate(h *Handshake) {
 }
 
 func pathTo(local, remote netip.Addr, port uint16) Path {
-	return Path{netip.AddrPortFrom(local, port), netip.AddrPortFrom(remote, port)}
+	return Path{Local: netip.AddrPortFrom(local, port), Remote: netip.AddrPortFrom(remote, port)}
 }
 
 func (p *pair) initiation() Initiation {

@@ -96,7 +96,7 @@ func newRig(t testing.TB, v variant) *rig {
 	t.Cleanup(func() { r.Close() })
 	options := Options{Tunnels: 10, TunnelDevice: 1, MTU: 1500, Endpoints: []netip.AddrPort{outerPath(v.ipv6, false).Local}}
 	if v.gtp.IsValid() {
-		options.TunnelDevice, options.GTP, options.MTU, options.Tunnels = 0, v.gtp, 1400, 200 // with room for each change of bearers
+		options.TunnelDevice, options.GTP, options.MTU, options.Tunnels = 0, v.gtp, 1400, 1000 // with room for each change of bearers
 	}
 	testutil.OK(t, r.load(options, tables.Pair{SteerTo: 1, Seal: 1}))
 
@@ -364,11 +364,14 @@ func (r *rig) unwrapFrom(path datapath.Path, out []byte) []byte {
 		if packet.Checksum(netip.Addr{}, netip.Addr{}, packet.ICMP, ip[:20]) != 0 {
 			r.Fatalf("the IP header's checksum is wrong in %x", out)
 		}
+		ip[1] = 0                      // TestGTPUIsMarked and its like see to the class
 		copy(ip[4:6], wanted[2+4:])    // the identification is random
 		copy(ip[10:12], wanted[2+10:]) // and so the checksum
 		if path.Local.Port() != 0 {
 			clear(wanted[2+26:][:2]) // UDP over IPv4 has none
 		}
+	} else {
+		ip[0], ip[1] = ip[0]&0xf0, ip[1]&0x0f
 	}
 	if !bytes.Equal(got, wanted) {
 		r.Fatalf("got outer headers\n%x, want\n%x", got, wanted)

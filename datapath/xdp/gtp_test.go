@@ -47,6 +47,7 @@ func (r *rig) randomFilter() tft.Filter {
 		Local:      prefix("10.45.0.8/31", "2001:db8:45:9::/112"),
 		LocalPorts: ports(), RemotePorts: ports(), Protocol: oneOf[uint8](r, 0, 0, packet.UDP, packet.TCP), ClassMask: oneOf[uint8](r, 0, 0, 0, 0xfc),
 	}
+	f.FlowLabel, f.SPI = oneOf[uint32](r, 0, 0, 0, 0, 0, 0, 0, 1), oneOf[uint32](r, 0, 0, 0, 0, 0, 0, 0, 5060<<16|5060)
 	f.Class = oneOf[uint8](r, 0, 0xb8) & f.ClassMask
 	return f
 }
@@ -74,6 +75,10 @@ func (r *rig) traffic(uplink bool) (packets [][]byte) {
 	switch r.random.IntN(4) {
 	case 0:
 		whole = r.syn(ends[0], ends[1])
+	case 2:
+		if whole[0]>>4 == 6 {
+			whole[3], whole[6] = oneOf[byte](r, 0, 1), oneOf[byte](r, packet.UDP, packet.ESP)
+		}
 	case 1:
 		if whole[0]>>4 == 4 {
 			whole[1], whole[4], whole[6] = oneOf[byte](r, 0, 0xb8), byte(r.random.Uint32()), 0

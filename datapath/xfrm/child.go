@@ -60,6 +60,9 @@ func (e engine) Takes(spec datapath.Child) bool {
 }
 
 func (e engine) Install(place tables.Place, addresses datapath.Addresses, path datapath.Path, spec datapath.Child) error {
+	if path.Stream {
+		return tables.ErrDeclined
+	}
 	const headerLen, leastBlock = 8, 4
 	sizes := spec.Downlink.Suite.Sizes()
 	place.Overhead, place.Block = uint32(headerLen+sizes.IV+sizes.ICV), uint32(max(sizes.Block, leastBlock))
@@ -116,14 +119,14 @@ func (e engine) remove(c *child) {
 	_ = e.states.remove(c.in)
 }
 
-// Move has the child replaced if it fails.
+// Move has the child replaced if it fails, or if the path is one that only Go can use.
 func (e engine) Move(place tables.Place, to datapath.Path) {
 	c := e.child(place.SPI)
 	from := datapath.Path{Local: c.out.from, Remote: c.out.to}
 	if to == from || c.broken.Load() {
 		return
 	}
-	inUDP := from.Local.Port() != 0 && to.Local.Port() != 0
+	inUDP := from.Local.Port() != 0 && to.Local.Port() != 0 && !to.Stream
 	if inUDP && e.states.has(c.out) && from.Local.Addr() == to.Local.Addr() && from.Remote.Addr() == to.Remote.Addr() {
 		if c.setPath(to); errors.Join(e.states.update(c.in), e.states.update(c.out)) == nil {
 			return
@@ -147,6 +150,9 @@ func (e engine) Move(place tables.Place, to datapath.Path) {
 
 // replace carries each state's counter and window over, as they were when it stopped. The kernel can change only ports in place.
 func (e engine) replace(c *child, to datapath.Path) error {
+	if to.Stream {
+		return tables.ErrDeclined
+	}
 	out, err := e.states.take(c.out)
 	if err != nil {
 		return err

@@ -89,7 +89,7 @@ func (s state) message(start counters) []nl.NetlinkRequestData {
 	if s.inbound {
 		parts = append(parts, number(nl.XFRMA_SET_MARK, uint32(s.child)))
 	} else { // the host's own rules must not see our mark
-		parts = append(parts, number(nl.XFRMA_SET_MARK, 0), number(nl.XFRMA_SA_EXTRA_FLAGS, nl.XFRM_SA_XFLAG_DONT_ENCAP_DSCP))
+		parts = append(parts, number(nl.XFRMA_SET_MARK, 0))
 	}
 	if s.to.Port() != 0 {
 		encapsulation := nl.XfrmEncapTmpl{EncapType: espInUDP, EncapSport: nl.Swap16(s.from.Port()), EncapDport: nl.Swap16(s.to.Port())}

@@ -46,7 +46,7 @@ func (c *Conn) NewReader() *Reader {
 // only when the socket is closed.
 func (r *Reader) Read() ([]Datagram, error) {
 	for i := range r.received {
-		r.envelopes[i].segment = 0
+		r.envelopes[i].controls[0].value = 0
 		r.headers[i] = r.envelopes[i].header(r.buffer(i))
 		r.headers[i].SetControllen(controlLen)
 	}
@@ -76,7 +76,7 @@ func (r *Reader) split(e *envelope, data []byte) {
 	if r.conn.plain && peer.Addr().Is4() {
 		data = data[data[0]&0x0f*4:] // the kernel has checked this header
 	}
-	for size := int(e.segment); size > 0 && len(data) > size; data = data[size:] {
+	for size := int(e.controls[0].value); size > 0 && len(data) > size; data = data[size:] {
 		r.datagrams = append(r.datagrams, Datagram{peer, data[:size:size]})
 	}
 	r.datagrams = append(r.datagrams, Datagram{peer, data})

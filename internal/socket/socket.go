@@ -118,11 +118,23 @@ type mmsghdr struct {
 
 // envelope is the memory that one mmsghdr points to.
 type envelope struct {
-	peer    unix.RawSockaddrInet6 // or an IPv4 one, which is shorter
-	data    unix.Iovec
-	control unix.Cmsghdr
-	segment uint32 // the control message's value: the size of each joined datagram
-	_       uint32
+	peer     unix.RawSockaddrInet6 // or an IPv4 one, which is shorter
+	data     unix.Iovec
+	controls [2]control
+}
+
+type control struct {
+	unix.Cmsghdr
+	value uint32
+	_     uint32
+}
+
+// addControl gives the message a further control message, whose value has so many octets.
+func (e *envelope) addControl(header *mmsghdr, level, kind int32, value uint32, size int) {
+	c := &e.controls[header.Controllen/controlLen]
+	c.Level, c.Type, c.value = level, kind, value
+	c.SetLen(unix.CmsgLen(size))
+	header.Controllen += controlLen
 }
 
 const controlLen = unix.SizeofCmsghdr + 8
@@ -133,7 +145,7 @@ func (e *envelope) header(data []byte) mmsghdr {
 	return mmsghdr{Msghdr: unix.Msghdr{
 		Name: (*byte)(unsafe.Pointer(&e.peer)), Namelen: unix.SizeofSockaddrInet6,
 		Iov: &e.data, Iovlen: 1,
-		Control: (*byte)(unsafe.Pointer(&e.control)),
+		Control: (*byte)(unsafe.Pointer(&e.controls)),
 	}}
 }
 

@@ -25,6 +25,7 @@ type Writer struct {
 // A run is datagrams for one peer that GSO takes as one: all of one size, but for a shorter last.
 type run struct {
 	peer                 netip.AddrPort
+	class                uint8
 	start, end           int
 	segmentLen, segments int
 }
@@ -44,18 +45,18 @@ func (w *Writer) Next() []byte {
 	return w.space[len(w.space):]
 }
 
-// Queue adds the datagram that was built in the buffer from [Writer.Next].
-func (w *Writer) Queue(peer netip.AddrPort, datagram []byte) {
+// Queue adds the datagram that was built in the buffer from [Writer.Next]. Class is for its IP header.
+func (w *Writer) Queue(peer netip.AddrPort, class uint8, datagram []byte) {
 	start, size := len(w.space), len(datagram)
 	w.space = w.space[:start+size]
 	if len(w.runs) > 0 && !w.conn.plain {
-		if last := &w.runs[len(w.runs)-1]; last.takes(peer, size) {
+		if last := &w.runs[len(w.runs)-1]; last.class == class && last.takes(peer, size) {
 			last.end += size
 			last.segments++
 			return
 		}
 	}
-	w.runs = append(w.runs, run{peer, start, start + size, size, 1})
+	w.runs = append(w.runs, run{peer, class, start, start + size, size, 1})
 }
 
 func (r *run) takes(peer netip.AddrPort, size int) bool {
@@ -83,14 +84,9 @@ func (w *Writer) flush() {
 
 func (w *Writer) sendRuns(fd uintptr) {
 	for i, r := range w.runs {
-		e := &w.envelopes[i]
-		e.setPeer(r.peer)
-		w.headers[i] = e.header(w.space[r.start:r.end])
-		if r.segments > 1 {
-			e.control = unix.Cmsghdr{Level: unix.SOL_UDP, Type: unix.UDP_SEGMENT}
-			e.control.SetLen(unix.CmsgLen(2))
-			e.segment = uint32(r.segmentLen)
-			w.headers[i].SetControllen(controlLen)
+		w.envelopes[i].setPeer(r.peer)
+		if w.address(i, w.space[r.start:r.end]); r.segments > 1 {
+			w.envelopes[i].addControl(&w.headers[i], unix.SOL_UDP, unix.UDP_SEGMENT, uint32(r.segmentLen), 2)
 		}
 	}
 	for next := 0; next < len(w.runs); {
@@ -103,11 +99,23 @@ func (w *Writer) sendRuns(fd uintptr) {
 	}
 }
 
+// address makes the header for data of a run.
+func (w *Writer) address(index int, data []byte) {
+	e, r := &w.envelopes[index], &w.runs[index]
+	switch w.headers[index] = e.header(data); {
+	case r.class == 0:
+	case r.peer.Addr().Is4():
+		e.addControl(&w.headers[index], unix.IPPROTO_IP, unix.IP_TOS, uint32(r.class), 4)
+	default:
+		e.addControl(&w.headers[index], unix.IPPROTO_IPV6, unix.IPV6_TCLASS, uint32(r.class), 4)
+	}
+}
+
 // sendApart tries a failed run's datagrams singly: GSO refuses those that need fragmenting.
 func (w *Writer) sendApart(fd uintptr, index int) {
 	r := w.runs[index]
 	for at := r.start; at < r.end; at += r.segmentLen {
-		w.headers[index] = w.envelopes[index].header(w.space[at:min(at+r.segmentLen, r.end)])
+		w.address(index, w.space[at:min(at+r.segmentLen, r.end)])
 		if _, errno := mmsg(unix.SYS_SENDMMSG, fd, w.headers[index:index+1]); errno != 0 {
 			w.lost++
 		}

@@ -81,7 +81,7 @@ func (s *Server) runDownlink(conn *socket.Conn, pdn PDN) {
 		s.mu.RLock()
 		for _, inner := range packets {
 			if target, found := s.bearerFor(inner); found {
-				writer.Queue(netip.AddrPortFrom(target.Addr, gtpu.Port), gtpu.AppendPDU(writer.Next(), target.TEID, inner))
+				writer.Queue(netip.AddrPortFrom(target.Addr, gtpu.Port), 0, gtpu.AppendPDU(writer.Next(), target.TEID, inner))
 			}
 		}
 		s.mu.RUnlock()

@@ -6,6 +6,7 @@ import (
 	"math"
 	"net/netip"
 	"sync/atomic"
+	"time"
 
 	"epdg/datapath"
 	"epdg/esp"
@@ -13,7 +14,7 @@ import (
 	"epdg/pgw/tft"
 )
 
-// These types have the layout of those in bpf/tables.h, field for field.
+// These types have the layout of those in bpf/tables.h and bpf/bearers.h, field for field.
 
 // What stands in place of a slot's number.
 const (
@@ -34,28 +35,36 @@ type Slot struct {
 	uplinkSPI, downlinkSPI esp.SPI
 	currentPath            atomic.Uint32
 	next                   atomic.Uint32
-	pdn                    atomic.Uint32
+	connection             atomic.Uint32
 	esn                    bool
 	Overhead, Block        uint32
 	Paused                 atomic.Bool
 }
 
-const maxRules = 8
+type bearer struct {
+	due                   datapath.Meter
+	rate                  [2]uint64
+	burst                 time.Duration
+	path                  path
+	teid                  uint32
+	mark                  datapath.Mark
+	meteredBy, connection uint32
 
-type pdn struct {
-	rules      [maxRules]rule
-	path       path
-	ruleCount  uint32
 	firstChild atomic.Uint32
+	firstRule  [2]uint32
+	takesRest  [2]bool
+	scattered  bool
 }
 
 type rule struct {
 	local, remote    selector
-	teid             uint32
+	spi, label       uint32
+	bearer, teid     uint32
+	next             uint32
 	class, classMask uint8
 }
 
-func newRule(r gtpu.Rule) rule {
+func newRule(r gtpu.Rule, bearer, next uint32) rule {
 	end := func(prefix netip.Prefix, ports tft.Ports) (s selector) {
 		if prefix.IsValid() {
 			s = newSelector(esp.SelectPrefix(prefix))
@@ -63,7 +72,7 @@ func newRule(r gtpu.Rule) rule {
 		s.protocol, s.firstPort, s.lastPort = r.Protocol, ports.First, cmp.Or(ports.Last, math.MaxUint16)
 		return s
 	}
-	return rule{end(r.Local, r.LocalPorts), end(r.Remote, r.RemotePorts), r.TEID, r.Class, r.ClassMask}
+	return rule{end(r.Local, r.LocalPorts), end(r.Remote, r.RemotePorts), r.SPI, r.FlowLabel, bearer, r.TEID, next, r.Class, r.ClassMask}
 }
 
 type address struct{ high, low uint64 }
@@ -115,12 +124,12 @@ func newSelector(s esp.Selector) selector {
 type path struct {
 	local, remote         [16]byte
 	localPort, remotePort [2]byte
-	ipv6, plain           bool
-	_                     [2]byte
+	ipv6, plain, stream   bool
+	_                     byte
 }
 
 func newPath(from datapath.Path) path {
-	p := path{ipv6: from.Local.Addr().Is6(), plain: from.Local.Port() == 0}
+	p := path{ipv6: from.Local.Addr().Is6(), plain: from.Local.Port() == 0, stream: from.Stream}
 	copy(p.local[:], from.Local.Addr().AsSlice())
 	copy(p.remote[:], from.Remote.Addr().AsSlice())
 	binary.BigEndian.PutUint16(p.localPort[:], from.Local.Port())

@@ -17,7 +17,8 @@ import (
 func TestGoAndCHaveOneLayout(t *testing.T) {
 	spec := testutil.Must(bpf.XDP()) // whose tables are those of the other object too
 	sameLayout(t, "child", reflect.TypeFor[Slot](), spec.Maps["children"].Value)
-	sameLayout(t, "pdn", reflect.TypeFor[pdn](), spec.Maps["pdns"].Value)
+	sameLayout(t, "bearer", reflect.TypeFor[bearer](), spec.Maps["bearers"].Value)
+	sameLayout(t, "rule", reflect.TypeFor[rule](), spec.Maps["rules"].Value)
 
 	for _, value := range spec.Maps["drops"].Key.(*btf.Enum).Values {
 		name := strings.ToLower(strings.TrimPrefix(value.Name, "DROP_"))

@@ -59,7 +59,8 @@ type Maps struct {
 	Children  *ebpf.Map `ebpf:"children"`
 	BySPI     *ebpf.Map `ebpf:"by_spi"`
 	ByAddress *ebpf.Map `ebpf:"by_address"`
-	PDNs      *ebpf.Map `ebpf:"pdns"`
+	Bearers   *ebpf.Map `ebpf:"bearers"`
+	Rules     *ebpf.Map `ebpf:"rules"`
 	ByTEID    *ebpf.Map `ebpf:"by_teid"`
 	Endpoints *ebpf.Map `ebpf:"endpoints"`
 	Dropped   *ebpf.Map `ebpf:"drops"`
@@ -74,13 +75,14 @@ type Objects interface{ shared() *Maps }
 type Tables struct {
 	engine    Engine
 	maps      *Maps
-	slots     []Slot // the map "children", in our memory
-	pdns      []pdn  // the map "pdns", likewise
+	slots     []Slot   // the map "children", in our memory
+	bearers   []bearer // likewise
+	rules     []rule   // likewise
 	gtp       netip.Addr
 	endpoints []netip.AddrPort
 	undo      []func() error // in the order of making
 
-	freeSlots, freePDNs slotQueue
+	freeSlots, freeBearers, freeRules slotQueue
 }
 
 // Slots is how many children the kernel takes. Rekeying and further children need some too.
@@ -92,8 +94,9 @@ func (s *Tables) Load(spec *ebpf.CollectionSpec, options Options, pair Pair, eng
 	slots := options.Slots()
 	spec.Maps["children"].MaxEntries = slots
 	spec.Maps["by_spi"].MaxEntries = 2 * slots
+	spec.Maps["bearers"].MaxEntries, spec.Maps["rules"].MaxEntries = 2*slots, 2*(slots+maxRules)
 	if s.gtp.IsValid() {
-		spec.Maps["pdns"].MaxEntries, spec.Maps["by_teid"].MaxEntries = slots, 2*slots
+		spec.Maps["by_teid"].MaxEntries = 2 * slots
 	} else {
 		spec.Maps["by_address"].MaxEntries = 2 * slots
 	}
@@ -110,8 +113,10 @@ func (s *Tables) Load(spec *ebpf.CollectionSpec, options Options, pair Pair, eng
 		return err
 	}
 	m := s.maps
-	s.Keep(m.Children, m.BySPI, m.ByAddress, m.PDNs, m.ByTEID, m.Endpoints, m.Dropped)
-	errs := []error{mapArray(s, m.Children, &s.slots, &s.freeSlots), mapArray(s, m.PDNs, &s.pdns, &s.freePDNs)}
+	s.Keep(m.Children, m.BySPI, m.ByAddress, m.Bearers, m.Rules, m.ByTEID, m.Endpoints, m.Dropped)
+	errs := []error{
+		mapArray(s, m.Children, &s.slots, &s.freeSlots), mapArray(s, m.Bearers, &s.bearers, &s.freeBearers), mapArray(s, m.Rules, &s.rules, &s.freeRules),
+	}
 	for _, endpoint := range s.endpoints {
 		errs = append(errs, m.Endpoints.Put(newPath(datapath.Path{Local: endpoint}), uint32(0)))
 	}

@@ -3,7 +3,6 @@ package tables
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"slices"
 	"sync"
 	"syscall"
@@ -12,8 +11,6 @@ import (
 
 	"epdg/datapath"
 	"epdg/esp"
-	"epdg/internal/gtpu"
-	"epdg/pgw/tft"
 )
 
 // tunnel is a [datapath.Offloaded].
@@ -22,11 +19,11 @@ type tunnel struct {
 	addresses        datapath.Addresses
 	ipv4Key, ipv6Key uint64
 
-	mu       sync.Mutex
-	children []child
-	first    uint32   // the slot that the downlink tries first
-	pdn      uint32   // with GTP-U
-	teids    []uint32 // that lead to pdn
+	mu         sync.Mutex
+	children   []child
+	first      uint32 // the slot that the downlink tries first
+	connection uint32 // its default bearer
+	entries    entries
 }
 
 type child struct {
@@ -36,7 +33,7 @@ type child struct {
 
 // NewTunnel implements [datapath.Offload].
 func (s *Tables) NewTunnel(addresses datapath.Addresses) datapath.Offloaded {
-	t := &tunnel{Tables: s, addresses: addresses, first: slotGo, pdn: slotGo}
+	t := &tunnel{Tables: s, addresses: addresses, first: slotGo, connection: slotNone}
 	t.ipv4Key, t.ipv6Key = addressKeys(addresses)
 	return t
 }
@@ -82,7 +79,7 @@ func (t *tunnel) fill(index uint32, outer datapath.Path, spec datapath.Child) Pl
 		esn: spec.Uplink.ESN,
 	}
 	s.next.Store(slotGo)
-	s.pdn.Store(t.pdn)
+	s.connection.Store(t.connection)
 	return t.place(child{spec.Uplink.SPI, index})
 }
 
@@ -109,8 +106,8 @@ func (t *tunnel) Route(spis []esp.SPI) {
 		}
 		t.first = index
 	}
-	if t.pdn != slotGo {
-		t.pdns[t.pdn].firstChild.Store(t.first)
+	if len(t.entries.bearers) > 0 {
+		t.bearers[t.connection].firstChild.Store(t.first)
 	}
 	for _, key := range [...]uint64{t.ipv4Key, t.ipv6Key} {
 		if key != noAddress && !t.gtp.IsValid() {
@@ -138,56 +135,6 @@ func (t *tunnel) Move(to datapath.Path) {
 			t.engine.Move(t.place(c), to)
 		}
 	}
-}
-
-// SetBearers fills a fresh entry and then turns to it, so that no packet sees half a change.
-func (t *tunnel) SetBearers(bearers []datapath.Bearer) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	oldPDN, oldTEIDs := t.pdn, t.teids
-	t.pdn, t.teids = t.newPDN(bearers), nil
-	for _, b := range bearers {
-		t.teids = append(t.teids, b.LocalTEID)
-		point(t.maps.ByTEID, b.LocalTEID, t.pdn)
-	}
-	for _, teid := range oldTEIDs {
-		if !slices.Contains(t.teids, teid) {
-			point(t.maps.ByTEID, teid, slotNone)
-		}
-	}
-	for _, c := range t.children {
-		if c.slot != slotGo {
-			t.slots[c.slot].pdn.Store(t.pdn)
-		}
-	}
-	t.freePDNs.put(oldPDN)
-}
-
-// newPDN returns slotGo for bearers that the programs cannot serve.
-func (t *tunnel) newPDN(bearers []datapath.Bearer) uint32 {
-	classifier := gtpu.NewClassifier(tft.Uplink)
-	for _, b := range bearers {
-		if b.PGW != bearers[0].PGW {
-			return slotGo
-		}
-		classifier.Add(gtpu.Target{TEID: b.RemoteTEID}, b.Filters)
-	}
-	rules := classifier.Rules
-	if len(rules) == 0 || len(rules) > maxRules || slices.ContainsFunc(rules, func(r gtpu.Rule) bool { return r.SPI != 0 || r.FlowLabel != 0 }) {
-		return slotGo
-	}
-	index := t.freePDNs.take()
-	if index == slotGo {
-		return slotGo
-	}
-	p := &t.pdns[index]
-	p.path = newPath(datapath.Path{Local: netip.AddrPortFrom(t.gtp, gtpu.Port), Remote: netip.AddrPortFrom(bearers[0].PGW, gtpu.Port)})
-	p.ruleCount = uint32(len(rules))
-	for i, r := range rules {
-		p.rules[i] = newRule(r)
-	}
-	p.firstChild.Store(t.first)
-	return index
 }
 
 func (t *tunnel) Remove(spi esp.SPI) {
