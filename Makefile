@@ -15,7 +15,7 @@ test: tools
 
 # What runs under Debian's kernel, for its ESP and SCTP. An emulated machine is too slow for all the tests.
 GUEST_DATAPATH ?= .
-GUEST_TESTS ?= Kernel|SCTP|EverySuite|NATAndFirewall|MOBIKE|NATsNewPort|BySequenceNumber|FurtherChild|Crosses|NarrowPath
+GUEST_TESTS ?= Kernel|SCTP|EverySuite|NATAndFirewall|MOBIKE|NATsNewPort|BySequenceNumber|FurtherChild|Crosses|NarrowPath|MarkingAndPolicing|TakesOverATunnel
 
 test-guest: tools
 	CGO_ENABLED=0 go build -o .tools/guest/ ./cmd/epdg

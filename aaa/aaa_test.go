@@ -58,7 +58,7 @@ func withRig(t *testing.T, test func(*rig)) {
 func (r *rig) serve(name string, behave behaviour) {
 	listener := r.streams.Listen(name + ":3868")
 	r.Cleanup(func() { r.streams.Cut(name + ":3868") })
-	local := diameter.Local{Identity: diameter.Identity{Host: name, Realm: "realm"}, Handler: func(request *diameter.Message) *diameter.Message {
+	local := diameter.Local{Applications: []diameter.Application{diameter.SWm}, Identity: diameter.Identity{Host: name, Realm: "realm"}, Handler: func(request *diameter.Message) *diameter.Message {
 		line := fmt.Sprint(name, " ", request.Command)
 		if host := diameter.DestinationHost.In(request.AVPs); host != "" {
 			line += " for " + host
@@ -170,7 +170,7 @@ func TestAPeerThatFallsSilentIsPassedOverAndThenDropped(t *testing.T) {
 		go func() {
 			socket := testutil.Must(listener.Accept())
 			listener.Close()
-			testutil.Must(diameter.Accept(context.Background(), &muted{Conn: socket}, diameter.Local{Identity: diameter.Identity{Host: "mute"}, Watchdog: time.Hour}))
+			testutil.Must(diameter.Accept(context.Background(), &muted{Conn: socket}, diameter.Local{Applications: []diameter.Application{diameter.SWm}, Identity: diameter.Identity{Host: "mute"}, Watchdog: time.Hour}))
 		}()
 		r.serve("sound", challenge)
 		r.connect([]string{"mute", "sound"})
@@ -351,7 +351,7 @@ func TestTheServersRequestsFindTheirSession(t *testing.T) {
 		r.connect([]string{"a"})
 		s, calls := testutil.Must(r.begin()), make(notingWatcher, 1)
 		ask := func(want diameter.Result, command diameter.Command, avps ...diameter.AVP) {
-			if got := testutil.Must(r.conns["a"].Request(r.Context(), diameter.NewRequest(command, s.id, avps...))).Result(); got != want {
+			if got := testutil.Must(r.conns["a"].Request(r.Context(), diameter.NewRequest(diameter.SWm, command, s.id, avps...))).Result(); got != want {
 				r.Errorf("command %d: got %s, want %s", command, got, want)
 			}
 		}
@@ -419,11 +419,11 @@ func TestTheProfileIsThatOfTheAPNOrElseOfTheWildcard(t *testing.T) {
 		"other": {OperatorID: "all", Wildcard: true, Families: IPv4Only},
 	} {
 		want.Subscribed, want.Lifetime, want.Charging = true, time.Hour, "0800"
-		if got := readProfile(avps, apn); !reflect.DeepEqual(*got, want) {
+		if got := readProfile(avps, Access{APN: apn}); !reflect.DeepEqual(*got, want) {
 			t.Errorf("%s: got %+v, want %+v", apn, *got, want)
 		}
 	}
-	if readProfile(avps[4:], "other").Subscribed {
+	if readProfile(avps[4:], Access{APN: "other"}).Subscribed {
 		t.Error("an APN that is not listed is subscribed")
 	}
 }

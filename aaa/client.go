@@ -1,4 +1,4 @@
-// Package aaa is the gateway's Diameter client toward the 3GPP AAA server (SWm, TS 29.273 7).
+// Package aaa is the gateway's Diameter client toward the 3GPP AAA server: SWm for an ePDG (TS 29.273 7), or Wm for a PDG (TS 29.234 8).
 package aaa
 
 import (
@@ -17,6 +17,7 @@ import (
 
 // Options configure a [Client].
 type Options struct {
+	Interface   Interface
 	Host, Realm string // ours
 	// DestinationRealm is the AAA server's. The default is Realm.
 	DestinationRealm string
@@ -45,6 +46,7 @@ type Peer struct {
 // Client keeps connections to its peers. It is safe for concurrent use.
 type Client struct {
 	options  Options
+	dialect  dialect
 	ctx      context.Context
 	stop     context.CancelFunc
 	keepers  sync.WaitGroup
@@ -70,7 +72,7 @@ func NewClient(options Options) *Client {
 			return (&net.Dialer{}).DialContext(ctx, "tcp", address)
 		}
 	}
-	c := &Client{options: options, tried: make(chan struct{}), epoch: time.Now().Unix(), instance: rand.Uint32(), byID: map[string]*Session{}}
+	c := &Client{options: options, dialect: dialects[options.Interface], tried: make(chan struct{}), epoch: time.Now().Unix(), instance: rand.Uint32(), byID: map[string]*Session{}}
 	c.ctx, c.stop = context.WithCancel(context.Background())
 	for _, settings := range options.Peers {
 		c.peers = append(c.peers, newPeer(settings))

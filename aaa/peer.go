@@ -92,6 +92,7 @@ func (c *Client) connect(p Peer) (*diameter.Conn, error) {
 	}
 	return diameter.Connect(ctx, socket, diameter.Local{
 		Identity: diameter.Identity{Host: c.options.Host, Realm: c.options.Realm}, Handler: c.handle, Watchdog: c.options.Watchdog,
+		Applications: slices.Compact([]diameter.Application{c.dialect.application, c.dialect.authorisation}),
 	})
 }
 

@@ -54,11 +54,8 @@ const (
 
 const anyAPN = "*"
 
-func readProfile(avps diameter.AVPs, apn string) *Profile {
-	p := &Profile{
-		Identity: diameter.MobileNodeIdentifier.In(avps),
-		Lifetime: time.Duration(diameter.SessionTimeout.Or(avps, 0)) * time.Second,
-	}
+func readProfile(avps diameter.AVPs, access Access) *Profile {
+	p, apn := &Profile{Lifetime: time.Duration(diameter.SessionTimeout.Or(avps, 0)) * time.Second}, access.APN
 	for _, id := range diameter.SubscriptionID.All(avps) {
 		if kind, ok := diameter.SubscriptionIDType.In(id); ok && kind == diameter.E164 {
 			p.MSISDN = strings.TrimPrefix(diameter.SubscriptionIDData.In(id), "+")
@@ -74,22 +71,42 @@ func readProfile(avps diameter.AVPs, apn string) *Profile {
 		chosen = forAPN(configurations, anyAPN)
 		p.Wildcard = chosen != nil
 	}
-	p.Subscribed = chosen != nil || len(configurations) == 0
+	if access.Emergency && p.Wildcard {
+		chosen, p.Wildcard = nil, false
+	}
+	p.Subscribed = chosen != nil || len(configurations) == 0 || access.Emergency
+	p.readFramed(avps)
 	p.readConfiguration(chosen)
 	p.OperatorID = cmp.Or(diameter.APNOIReplacement.In(chosen), diameter.APNOIReplacement.In(avps))
 	p.Charging = cmp.Or(diameter.ChargingCharacteristics.In(chosen), diameter.ChargingCharacteristics.In(avps))
 
 	specific := forAPN(diameter.SpecificAPNInfo.All(chosen), apn)
-	for _, place := range []diameter.AVPs{specific, chosen, avps} {
+	places := []diameter.AVPs{specific, chosen, avps}
+	if access.Emergency { // whose PGW is the subscriber's only on a handover
+		places = []diameter.AVPs{diameter.EmergencyInfo.In(avps)}
+	}
+	for _, place := range places {
 		if agent := diameter.MIP6AgentInfo.In(place); agent != nil {
 			p.PGW = PGW{
 				Host: diameter.DestinationHost.In(diameter.MIPHomeAgentHost.In(agent)), Addresses: diameter.MIPHomeAgentAddress.All(agent),
-				Dynamic: specific != nil || diameter.PGWAllocationType.Or(chosen, 0) == diameter.DynamicPGW,
+				Dynamic: specific != nil || access.Emergency || diameter.PGWAllocationType.Or(chosen, 0) == diameter.DynamicPGW,
 			}
 			break
 		}
 	}
 	return p
+}
+
+// readFramed takes Wm's static addresses (RFC 7155 4.4.10.5).
+func (p *Profile) readFramed(avps diameter.AVPs) {
+	if addr, _ := netip.AddrFromSlice([]byte(diameter.FramedIPAddress.In(avps))); addr.Is4() && addr.As4()[0] != 255 {
+		p.Static.IPv4 = addr
+	}
+	if field := diameter.FramedIPv6Prefix.In(avps); len(field) >= 10 && field[1] == 64 {
+		var octets [16]byte
+		copy(octets[:8], field[2:])
+		p.Static.IPv6 = netip.PrefixFrom(netip.AddrFrom16(octets), 64)
+	}
 }
 
 func forAPN(groups []diameter.AVPs, apn string) diameter.AVPs {

@@ -27,6 +27,11 @@ var verdicts = map[diameter.Result]error{
 	diameter.NoNon3GPPSubscription:  ErrNoNon3GPPSubscription,
 	diameter.NoAPNSubscription:      ErrNoAPNSubscription,
 	diameter.RATTypeNotAllowed:      ErrRATTypeNotAllowed,
+	diameter.NoWLANSubscription:     ErrNoNon3GPPSubscription,
+	diameter.NoTunnelSubscription:   ErrNoNon3GPPSubscription,
+	diameter.WAPNUnused:             ErrNoAPNSubscription,
+	diameter.NoWAPNSubscription:     ErrNoAPNSubscription,
+	diameter.UnsuitableNetwork:      ErrRoamingNotAllowed,
 	diameter.IllegalEquipment:       ErrIllegalEquipment,
 }
 

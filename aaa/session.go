@@ -13,17 +13,19 @@ import (
 
 // Access is a handset's request for a tunnel.
 type Access struct {
-	User    string // its NAI, as yet unproved
-	APN     string
-	Address netip.Addr // its outer one
+	User      string // its NAI, as yet unproved
+	APN       string
+	Address   netip.Addr // its outer one
+	Emergency bool
 	// LocalAddresses says that the gateway can give an address of its own, as DSMIPv6 needs.
 	LocalAddresses bool
 }
 
 // Session is the AAA server's view of one tunnel. It is safe for concurrent use.
 type Session struct {
-	client *Client
-	id     string
+	client    *Client
+	id        string
+	emergency bool
 
 	mu      sync.Mutex
 	access  Access
@@ -48,7 +50,7 @@ type Device struct{ IMEI, SoftwareVersion string }
 
 // NewSession sends nothing yet.
 func (c *Client) NewSession(access Access) *Session {
-	s := &Session{client: c, id: c.newSessionID(), access: access}
+	s := &Session{client: c, id: c.newSessionID(), emergency: access.Emergency, access: access}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.byID[s.id] = s
@@ -91,31 +93,28 @@ func (s *Session) Authenticate(ctx context.Context, eap []byte) (Answer, error) 
 	if err != nil {
 		return Answer{}, err
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.takeAnswerLocked(reply)
+	answer, err := s.takeAnswer(reply)
+	if answer.MSK != nil && s.client.dialect.authorisesApart() {
+		if answer.Profile, err = s.Authorise(ctx); err != nil {
+			return Answer{}, err
+		}
+	}
+	return answer, err
 }
 
 func (s *Session) beginEAP(eap []byte) diameter.AVPs {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if !s.open && s.client.dialect.beginsEmpty {
+		eap = nil
+	}
 	s.open = true
-	features := uint64(diameter.FeatureGTPv2)
-	if s.access.LocalAddresses {
-		features |= diameter.FeatureMIP6Integrated
-	}
-	avps := diameter.AVPs{
-		diameter.AuthRequestType.With(diameter.AuthorizeAuthenticate),
-		diameter.EAPPayload.With(string(eap)),
-		diameter.RATType.With(diameter.RATWLAN),
-		diameter.ServiceSelection.With(s.access.APN),
-		diameter.MIP6FeatureVector.With(features),
-		diameter.UELocalIPAddress.With(s.access.Address),
-	}
+	avps := append(s.client.dialect.authenticate(s.access),
+		diameter.AuthRequestType.With(diameter.AuthorizeAuthenticate), diameter.EAPPayload.With(string(eap)))
 	if s.state != "" {
 		avps = append(avps, diameter.State.With(s.state))
 	}
-	if s.device.IMEI != "" {
+	if s.device.IMEI != "" && s.client.options.Interface == SWm {
 		terminal := diameter.AVPs{diameter.IMEI.With(s.device.IMEI)}
 		if s.device.SoftwareVersion != "" {
 			terminal = append(terminal, diameter.SoftwareVersion.With(s.device.SoftwareVersion))
@@ -125,7 +124,9 @@ func (s *Session) beginEAP(eap []byte) diameter.AVPs {
 	return avps
 }
 
-func (s *Session) takeAnswerLocked(reply *diameter.Message) (answer Answer, err error) {
+func (s *Session) takeAnswer(reply *diameter.Message) (answer Answer, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	if payload := diameter.EAPPayload.In(reply.AVPs); payload != "" {
 		answer.EAP = []byte(payload)
 	}
@@ -144,8 +145,6 @@ func (s *Session) takeAnswerLocked(reply *diameter.Message) (answer Answer, err 
 			return Answer{}, errors.New("the AAA server's answer has no master session key")
 		}
 		answer.Profile = s.takeProfileLocked(reply)
-		// Later requests must name the subscriber, not a pseudonym (TS 29.273 7.1.2.3).
-		s.access.User = cmp.Or(answer.Profile.Identity, s.access.User)
 		s.open = diameter.AuthSessionState.Or(reply.AVPs, 0) != diameter.NoStateMaintained
 	}
 	return answer, nil
@@ -155,13 +154,17 @@ func (s *Session) takeProfileLocked(reply *diameter.Message) *Profile {
 	if classes := diameter.Class.All(reply.AVPs); classes != nil {
 		s.classes = slices.DeleteFunc(classes[:min(len(classes), maxClasses)], func(class string) bool { return len(class) > maxClassLen })
 	}
-	return readProfile(reply.AVPs, s.access.APN)
+	profile := readProfile(reply.AVPs, s.access)
+	profile.Identity = s.client.dialect.identity(reply.AVPs, s.access.User)
+	// Later requests must name the subscriber, not a pseudonym (TS 29.273 7.1.2.3).
+	s.access.User = cmp.Or(profile.Identity, s.access.User)
+	return profile
 }
 
 // Authorise asks for the profile as it is now (TS 29.273 7.1.2.2). If the server refuses, the error is a [*RefusedError].
 func (s *Session) Authorise(ctx context.Context) (*Profile, error) {
 	s.mu.Lock()
-	avps := s.withClassesLocked(diameter.AuthRequestType.With(diameter.AuthorizeOnly), diameter.UELocalIPAddress.With(s.access.Address))
+	avps := s.withClassesLocked(append(s.client.dialect.authorise(s.access), diameter.AuthRequestType.With(diameter.AuthorizeOnly))...)
 	s.mu.Unlock()
 	reply, err := s.request(ctx, diameter.AA, avps)
 	if err != nil {
@@ -187,8 +190,12 @@ func (s *Session) request(ctx context.Context, command diameter.Command, avps di
 	user, server, d := s.access.User, s.server, &delivery{Client: s.client, last: s.via}
 	s.mu.Unlock()
 	avps = append(avps, diameter.UserName.With(user), diameter.DestinationRealm.With(cmp.Or(server.Realm, s.client.options.DestinationRealm)))
+	application := s.client.dialect.application
+	if command == diameter.AA {
+		application = s.client.dialect.authorisation
+	}
 	d.build = func(host string) *diameter.Message {
-		request := diameter.NewRequest(command, s.id, avps...)
+		request := diameter.NewRequest(application, command, s.id, avps...)
 		if host != "" {
 			request.AVPs = append(request.AVPs, diameter.DestinationHost.With(host))
 		}

@@ -23,6 +23,9 @@ func (c *Client) handle(request *diameter.Message) *diameter.Message {
 	if s == nil {
 		return request.Answer(diameter.UnknownSession)
 	}
+	if s.emergency { // TS 24.234 8.3.2.3, RFC 6733 8.5.2
+		return request.Answer(diameter.UnableToComply, diameter.ErrorMessage.With("the session is for an emergency"))
+	}
 	var wanted demand
 	switch kind, found := diameter.ReAuthRequestType.In(request.AVPs); {
 	case request.Command == diameter.AbortSession:

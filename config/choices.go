@@ -1,15 +1,50 @@
 package config
 
+import "slices"
+
 // choice is a string that must be one of a few words.
 type choice interface{ words() []string }
 
 // Role is the specification that the gateway follows.
 type Role string
 
-// RoleEPDG is TS 24.302.
-const RoleEPDG Role = "epdg"
+// The roles.
+const (
+	RoleEPDG Role = "epdg" // TS 24.302
+	RolePDG  Role = "pdg"  // TS 24.234
+)
 
-func (Role) words() []string { return []string{"epdg"} }
+func (Role) words() []string { return []string{"epdg", "pdg"} }
+
+// Method is one of a private network's.
+type Method string
+
+// The methods.
+const (
+	MethodPAP  Method = "pap"
+	MethodCHAP Method = "chap"
+	MethodEAP  Method = "eap"
+)
+
+func (Method) words() []string { return []string{"pap", "chap", "eap"} }
+
+// TrafficClass is one of TS 23.107, with the interactive class parted by its priorities.
+type TrafficClass string
+
+// The classes that APNs have by default.
+const (
+	ClassSignalling TrafficClass = "signalling"
+	ClassBackground TrafficClass = "background"
+)
+
+func (TrafficClass) words() []string {
+	return []string{"conversational", "streaming", "signalling", "interactive_high", "interactive_medium", "interactive_low", "background"}
+}
+
+// QCI returns the one that stands for the class.
+func (c TrafficClass) QCI() uint8 {
+	return [...]uint8{9, 1, 4, 5, 6, 7, 8, 9}[1+slices.Index(c.words(), string(c))]
+}
 
 // Authentication says how the gateway proves itself to handsets.
 type Authentication string

@@ -22,6 +22,9 @@ type Config struct {
 	PGW       PGW       `yaml:"pgw"`
 	PGWStub   PGWStub   `yaml:"pgw_stub"`
 	APNs      []APN     `yaml:"apns"`
+	Emergency Emergency `yaml:"emergency"`
+	RADIUS    RADIUS    `yaml:"radius"`
+	QoS       QoS       `yaml:"qos"`
 	Limits    Limits    `yaml:"limits"`
 	Datapath  Datapath  `yaml:"datapath"`
 	Admin     Admin     `yaml:"admin"`
@@ -44,7 +47,7 @@ type SWu struct {
 	Port      uint16       `yaml:"port"`
 	NATPort   uint16       `yaml:"nat_port"`
 
-	Identity       string         `yaml:"identity"` // empty means the PLMN's ePDG name
+	Identity       string         `yaml:"identity"` // empty means the PLMN's ePDG name, or the default W-APN
 	Certificate    Path           `yaml:"certificate"`
 	Key            Path           `yaml:"key"`
 	OCSPResponse   Path           `yaml:"ocsp_response"`
@@ -66,6 +69,8 @@ type SWu struct {
 
 	RequestIMEI     bool            `yaml:"request_imei"`
 	PCSCFAttributes PCSCFAttributes `yaml:"pcscf_attributes"`
+
+	FirewallTraversal FirewallTraversal `yaml:"firewall_traversal"`
 }
 
 // PCSCFAttributes are the attribute numbers under which handsets ask for a P-CSCF.
@@ -85,11 +90,19 @@ type APN struct {
 	MaxConnectionsPerUE int          `yaml:"max_connections_per_ue"`
 	WhenFull            WhenFull     `yaml:"when_full"`
 	AllowHost           bool         `yaml:"allow_host"`
+	ExternalAuth        ExternalAuth `yaml:"external_auth"`
+
+	TrafficClass TrafficClass `yaml:"traffic_class"`
+	AMBRUp       uint64       `yaml:"ambr_up"`
+	AMBRDown     uint64       `yaml:"ambr_down"`
 
 	VoiceBearer VoiceBearer   `yaml:"voice_bearer"`
 	EndAfter    time.Duration `yaml:"end_after"`
 	EndCause    EndCause      `yaml:"end_cause"`
 }
+
+// IsEmergency reports whether it is the APN for emergency calls.
+func (a APN) IsEmergency() bool { return a.Name == EmergencyAPN }
 
 // Limits bound what handsets can make the gateway hold.
 type Limits struct {
@@ -144,10 +157,20 @@ func Default() *Config {
 			IKELifetime: 48 * time.Hour, ChildLifetime: 36 * time.Hour,
 			FragmentSize: 1280, Backoff: 30 * time.Second,
 			PCSCFAttributes: PCSCFAttributes{IPv4: []uint16{20, 16384, 16389}, IPv6: []uint16{21, 16386, 16390}},
+
+			FirewallTraversal: FirewallTraversal{Port: 443, Keepalive: 2 * time.Minute, Connections: 10_000, UnclaimedPerAddress: 256},
 		},
-		AAA:       AAA{Timeout: 5 * time.Second, Watchdog: 30 * time.Second},
-		PGW:       PGW{T3: 2 * time.Second, N3: 3, Echo: time.Minute},
-		AAAServer: AAAServer{Listen: netip.MustParseAddrPort("127.0.0.1:3868"), Transport: TransportTCP},
+		AAA: AAA{Timeout: 5 * time.Second, Watchdog: 30 * time.Second},
+		PGW: PGW{T3: 2 * time.Second, N3: 3, Echo: time.Minute},
+		AAAServer: AAAServer{
+			Listen: netip.MustParseAddrPort("127.0.0.1:3868"), Transport: TransportTCP, ProtectedResults: true,
+			Pseudonyms: Pseudonyms{Enabled: true, Rotate: 30 * 24 * time.Hour, OldKeys: 3}, FastReauth: FastReauth{Runs: 16, Lifetime: 24 * time.Hour},
+		},
+		Emergency: Emergency{Tunnels: 1000, UnprovedTunnels: 100},
+		RADIUS:    RADIUS{Timeout: 2 * time.Second},
+		QoS: QoS{Marking: true, Policing: true, Burst: 200 * time.Millisecond, DSCP: DSCPs{ // GSMA IR.34
+			Conversational: 46, Streaming: 34, Signalling: 26, InteractiveHigh: 28, InteractiveMedium: 18, InteractiveLow: 10,
+		}},
 		Limits: Limits{
 			Tunnels: 100_000, PDNConnectionsPerUE: maxConnectionsPerUE, ChildSAsPerIKESA: 8,
 			HalfOpen: 8192, HalfOpenPerAddress: 1024, CookieThreshold: 64,

@@ -33,7 +33,7 @@ func TestTheLeastFileGetsTheDefaults(t *testing.T) {
 	want := Default()
 	want.SWu.Addresses = []netip.Addr{netip.MustParseAddr("192.0.2.1")}
 	want.AAAServer.Subscribers = "/etc/epdg/subscribers.csv"
-	want.APNs = []APN{{Name: "ims", Default: true, IPv4Pool: netip.MustParsePrefix("10.45.0.0/16"), MaxConnectionsPerUE: 1, WhenFull: WhenFullProbe}}
+	want.APNs = []APN{{Name: "ims", Default: true, IPv4Pool: netip.MustParsePrefix("10.45.0.0/16"), MaxConnectionsPerUE: 1, WhenFull: WhenFullProbe, TrafficClass: ClassSignalling}}
 	for name, text := range map[string]string{
 		"clean":           least,
 		"byte-order mark": "\uFEFF" + least,
@@ -111,6 +111,42 @@ func TestEachProgramNeedsOnlyItsOwnSections(t *testing.T) {
 				t.Errorf("program %d, with the file of %d: got %v", program, meant, err)
 			}
 		}
+	}
+}
+
+func TestMistakesAboutServices(t *testing.T) {
+	const radius = `radius: {address: "192.0.2.9:1812", secret: hunter2}`
+	for want, text := range map[string]string{
+		"external_auth.methods: must be [pap]":      "    external_auth: {" + radius + "}",
+		"both of those, or [eap]":                   "    external_auth: {methods: [eap, pap], " + radius + "}",
+		"apns[0].external_auth.methods: must be":    "    external_auth:",
+		"external_auth.radius: list the servers":    "    external_auth: {methods: pap}",
+		"radius[0].secret: must have at least":      `    external_auth: {methods: pap, radius: {address: "192.0.2.9:1812"}}`,
+		"radius[0].address: must be an address":     "    external_auth: {methods: pap, radius: {secret: hunter2}}",
+		"eap needs local breakout":                  "    external_auth: {methods: eap}\npgw: {address: 192.0.2.2, peers: {address: 192.0.2.3}}",
+		"is not for the emergency APN":              "  - {name: sos, ipv4_pool: 10.47.0.0/16, external_auth: {methods: pap, " + radius + "}}",
+		"emergency APN can be neither":              "  - {name: sos, ipv4_pool: 10.47.0.0/16, default: true}",
+		"emergency: needs an APN with the name sos": "emergency: {after_failure: true}",
+		"for EAP-TLS":                              "emergency: {without_uicc: true}",
+		"goes together with ambr_up":               "    ambr_up: 100",
+		"qos.dscp.streaming: must be from 0 to 63": "qos: {dscp: {streaming: 136}}",
+		"qos.qcis[0].dscp: is needed":              "qos: {qcis: {qci: 69}}",
+	} {
+		_, err := parseText(least + text)
+		if testutil.ErrorContains(t, err, want); strings.Contains(fmt.Sprint(err), "hunter2") {
+			t.Errorf("a secret is in %v", err)
+		}
+	}
+}
+
+func TestEachTrafficClassHasItsDSCP(t *testing.T) {
+	qos := testutil.Must(parseText(least + "qos: {dscp: {streaming: 32}, qcis: [{qci: 2, dscp: 34}, {qci: 69, dscp: 40}]}")).QoS
+	var got []uint8
+	for _, class := range TrafficClass("").words() {
+		got = append(got, qos.DSCPOf(TrafficClass(class).QCI()))
+	}
+	if got := fmt.Sprint(got, qos.DSCPOf(2), qos.DSCPOf(69), qos.DSCPOf(70)); got != "[46 32 26 28 18 10 0] 34 40 0" {
+		t.Errorf("got %s", got)
 	}
 }
 

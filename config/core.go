@@ -41,6 +41,42 @@ type AAAServer struct {
 	Transport   Transport      `yaml:"transport"`
 	TLS         TLS            `yaml:"tls"`
 	OriginHost  string         `yaml:"origin_host"`
+
+	AskIdentity      bool       `yaml:"ask_identity"`
+	ProtectedResults bool       `yaml:"protected_results"`
+	SIMForUSIM       bool       `yaml:"sim_for_usim"`
+	Pseudonyms       Pseudonyms `yaml:"pseudonyms"`
+	FastReauth       FastReauth `yaml:"fast_reauth"`
+	EAPCertificate   Path       `yaml:"eap_certificate"`
+	EAPKey           Path       `yaml:"eap_key"`
+	RADIUS           Wa         `yaml:"radius"`
+}
+
+// Pseudonyms are the built-in AAA server's temporary identities.
+type Pseudonyms struct {
+	Enabled bool          `yaml:"enabled"`
+	Secret  Secret        `yaml:"secret"`
+	Rotate  time.Duration `yaml:"rotate"`
+	OldKeys int           `yaml:"old_keys"`
+}
+
+// FastReauth bounds the fast re-authentications that follow a full one.
+type FastReauth struct {
+	Runs     int           `yaml:"runs"`
+	Lifetime time.Duration `yaml:"lifetime"`
+}
+
+// Wa is where the built-in AAA server serves access points.
+type Wa struct {
+	Listen  netip.AddrPort `yaml:"listen"`
+	Clients []AccessPoint  `yaml:"clients"`
+}
+
+// AccessPoint is one, or a network of them.
+type AccessPoint struct {
+	Address Network `yaml:"address"`
+	Secret  Secret  `yaml:"secret"`
+	Trusted bool    `yaml:"trusted"`
 }
 
 // Network is written as a prefix or as one address.
@@ -74,7 +110,7 @@ type PGWStub struct {
 	Listen netip.Addr `yaml:"listen"`
 }
 
-// VoiceBearer is a dedicated bearer that the stub opens behind S2b.
+// VoiceBearer is a dedicated bearer that the stub opens.
 type VoiceBearer struct {
 	FirstPort uint16        `yaml:"first_port"`
 	LastPort  uint16        `yaml:"last_port"`

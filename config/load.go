@@ -136,15 +136,33 @@ func (c *Config) complete() {
 		}
 	}
 	for i := range c.APNs {
-		apn := &c.APNs[i]
-		apn.Name, apn.WhenFull = strings.ToLower(apn.Name), cmp.Or(apn.WhenFull, WhenFullProbe)
-		apn.VoiceBearer.LastPort = cmp.Or(apn.VoiceBearer.LastPort, apn.VoiceBearer.FirstPort)
-		if !c.source.has(fmt.Sprintf("apns[%d].max_connections_per_ue", i)) {
-			apn.MaxConnectionsPerUE = 1
-		}
+		c.completeAPN(entry("apns", i)+".", &c.APNs[i])
 	}
 	if len(c.APNs) > 0 && !slices.ContainsFunc(c.APNs, func(apn APN) bool { return apn.Default }) {
-		c.APNs[0].Default = true
+		c.APNs[max(0, slices.IndexFunc(c.APNs, func(apn APN) bool { return !apn.IsEmergency() }))].Default = true
+	}
+}
+
+func (c *Config) completeAPN(key string, apn *APN) {
+	apn.Name = strings.ToLower(apn.Name)
+	connections, whenFull, class := 1, WhenFullProbe, ClassBackground
+	if apn.IsEmergency() {
+		connections = 4 // so that a caller who dials again is not kept waiting
+	} else if c.Role == RolePDG {
+		whenFull = WhenFullReplaceOldest // TS 33.234 6.1.5.1
+	}
+	if apn.IsEmergency() || apn.Name == "ims" { // GSMA IR.92 4.3.1
+		class = ClassSignalling
+	}
+	apn.WhenFull, apn.TrafficClass = cmp.Or(apn.WhenFull, whenFull), cmp.Or(apn.TrafficClass, class)
+	apn.VoiceBearer.LastPort = cmp.Or(apn.VoiceBearer.LastPort, apn.VoiceBearer.FirstPort)
+	if !c.source.has(key + "max_connections_per_ue") {
+		apn.MaxConnectionsPerUE = connections
+	}
+	for i := range apn.ExternalAuth.RADIUS {
+		if server := &apn.ExternalAuth.RADIUS[i]; !c.source.has(entry(key+"external_auth.radius", i) + ".accounting_port") {
+			server.AccountingPort = server.Address.Port() + 1
+		}
 	}
 }
 

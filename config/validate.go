@@ -3,6 +3,7 @@ package config
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"net"
 	"net/netip"
 	"regexp"
@@ -38,6 +39,11 @@ func (c *Config) validate() {
 	c.validateAAAServer()
 	c.validatePGW()
 	c.validateAPNs()
+	c.validateFirewallTraversal()
+	c.validateEmergency()
+	c.validateQoS()
+	c.validateRADIUS()
+	c.validateEAP()
 
 	between(s, "limits.tunnels", c.Limits.Tunnels, 1, 2_000_000)
 	between(s, "limits.pdn_connections_per_ue", c.Limits.PDNConnectionsPerUE, 1, maxConnectionsPerUE)
@@ -174,6 +180,14 @@ func (c *Config) validateAPNs() {
 			}
 		}
 		between(s, key+"max_connections_per_ue", apn.MaxConnectionsPerUE, 1, maxConnectionsPerUE)
+		if apn.IsEmergency() && (apn.WhenFull == WhenFullReplaceOldest || apn.Default && len(c.APNs) > 1) {
+			s.add(key+"name", "the emergency APN can be neither the default nor `when_full: replace_oldest`")
+		}
+		between(s, key+"ambr_up", apn.AMBRUp, 0, math.MaxUint32)
+		if between(s, key+"ambr_down", apn.AMBRDown, 0, math.MaxUint32); (apn.AMBRUp == 0) != (apn.AMBRDown == 0) {
+			s.add(key+"ambr_down", "goes together with ambr_up")
+		}
+		c.checkExternalAuth(key+"external_auth", apn)
 		checkScript(s, key, apn)
 	}
 }

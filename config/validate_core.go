@@ -66,6 +66,10 @@ func (c *Config) validateAAAServer() {
 	}
 }
 
+func (c *Config) runsAAAServer() bool {
+	return c.program == ForAAAServer || c.program == ForGateway && len(c.AAA.Peers) == 0
+}
+
 // givesAddresses reports whether the program needs pools.
 func (c *Config) givesAddresses() bool {
 	return c.program == ForPGWStub || c.program == ForGateway && !c.PGW.Remote()

@@ -21,6 +21,7 @@ import (
 //
 //	Check, Identify, ExchangeEAP as often as needed, FinishEAP, Accept
 //
+// For a further authentication (RFC 4739), FinishEAP is followed by NextRound, and by EAP again.
 // After a step fails, or in place of any, comes Refuse.
 type Handshake struct {
 	// These are from the peer's first request, and as yet unproved.
@@ -35,14 +36,15 @@ type Handshake struct {
 	current *message      // the request that waits for an answer, if one does
 	answer  wire.Payloads // what has been gathered for it
 	ourID   *wire.ID
-	proved  bool // the peer's AUTH has been checked
+	peerID  *wire.ID // of this round
+	proved  bool     // the peer's AUTH has been checked
 	child   negotiate.Match
 }
 
 func (c *Conn) authenticate(first *message) {
 	ctx, cancel := context.WithDeadline(c.endpoint.ctx, c.deadline)
 	defer cancel()
-	h := &Handshake{Notifies: first.Notifies, Selectors: first.TSi, conn: c, ctx: ctx, first: first, current: first}
+	h := &Handshake{Notifies: first.Notifies, Selectors: first.TSi, conn: c, ctx: ctx, first: first, current: first, peerID: first.IDi}
 	if first.IDi != nil {
 		h.IDi = first.IDi.ID
 	}
@@ -128,17 +130,38 @@ func (h *Handshake) FinishEAP(success, msk []byte, notifies ...payload.Notify) (
 	if len(msk) == 0 {
 		return nil, Refuse(payload.AuthenticationFailed, "EAP gave no key")
 	}
-	m, err := h.exchange(success, notifies)
+	return h.finish(success, msk, notifies)
+}
+
+// FinishKeyless is [Handshake.FinishEAP] for EAP that gave no key. The AUTHs then show only that each end has the IKE SA's keys.
+func (h *Handshake) FinishKeyless(result []byte) (payload.Notifies, error) {
+	return h.finish(result, nil, nil)
+}
+
+// NextRound sends our AUTH to a peer that has said ANOTHER_AUTH_FOLLOWS, and returns its next identity.
+func (h *Handshake) NextRound() (payload.ID, error) {
+	h.proved = false
+	m, err := h.exchange(nil, nil)
+	switch {
+	case err != nil:
+		return payload.ID{}, err
+	case m.IDi == nil || m.Auth != nil:
+		return payload.ID{}, Refuse(payload.AuthenticationFailed, "the peer's next authentication lacks IDi, or is not by EAP")
+	}
+	h.peerID = m.IDi
+	return m.IDi.ID, nil
+}
+
+func (h *Handshake) finish(result, msk []byte, notifies payload.Notifies) (payload.Notifies, error) {
+	m, err := h.exchange(result, notifies)
 	if err != nil {
 		return nil, err
 	}
-	s, o := h.conn.sa, h.conn.opening
-	prf := s.choice.PRF
-	if !isProof(m.Auth, keying.SharedKeyProof(prf, msk, o.initiatorOctets(prf, s.theirs, h.first.IDi))) {
+	theirs, ours := h.conn.opening.proofs(h.conn.sa, msk, h.peerID, h.ourID)
+	if !isProof(m.Auth, theirs) {
 		return nil, Refuse(payload.AuthenticationFailed, "the peer's AUTH does not match the key from EAP")
 	}
-	h.proved = true
-	h.answer.Auth = &wire.Proof{Method: wire.SharedKey, Data: keying.SharedKeyProof(prf, msk, o.responderOctets(prf, s.ours, h.ourID))}
+	h.proved, h.answer.Auth = true, &wire.Proof{Method: wire.SharedKey, Data: ours}
 	h.child, err = h.conn.endpoint.choose(negotiate.FirstChild, &wire.Payloads{SA: h.first.SA})
 	return m.Notifies, err
 }

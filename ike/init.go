@@ -30,6 +30,19 @@ func (o *opening) responderOctets(prf suite.PRF, side keying.Side, id *wire.ID) 
 	return slices.Concat(o.response, o.nonceI, keying.Sum(prf, side.Proof, id.Body()))
 }
 
+// proofs returns both sides' AUTH after EAP. With no key from that, each uses its SK_p (RFC 7296 2.16).
+func (o *opening) proofs(s *sa, msk []byte, initiatorID, responderID *wire.ID) (initiator, responder []byte) {
+	prf, i, r := s.choice.PRF, s.theirs, s.ours
+	if s.initiator {
+		i, r = r, i
+	}
+	keyI, keyR := msk, msk
+	if msk == nil {
+		keyI, keyR = i.Proof, r.Proof
+	}
+	return keying.SharedKeyProof(prf, keyI, o.initiatorOctets(prf, i, initiatorID)), keying.SharedKeyProof(prf, keyR, o.responderOctets(prf, r, responderID))
+}
+
 // answerInit is the costly half of an admitted IKE_SA_INIT.
 func (c *Conn) answerInit(d datagram, request *wire.Payloads, match negotiate.Match) {
 	e, o := c.endpoint, c.opening
@@ -59,6 +72,7 @@ func (c *Conn) answerInit(d datagram, request *wire.Payloads, match negotiate.Ma
 		o.peerHashes = hashes.Data
 		response.Notifies = append(response.Notifies, e.hashesNotify())
 	}
+	response.Notifies = append(response.Notifies, e.options.Announce...)
 	o.nonceI, o.nonceR, o.response = keys.nonceI, keys.nonceR, wire.Marshal(header, response)
 	e.options.Send(d.path, o.response)
 }

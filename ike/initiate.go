@@ -20,7 +20,7 @@ import (
 // Limits on a responder that keeps an initiator going round.
 const (
 	maxInitTries = 5
-	maxEAPRounds = 16
+	maxEAPRounds = 32
 )
 
 // Initiation says how to reach a responder and what to ask of it.
@@ -50,7 +50,16 @@ type Initiation struct {
 	// EAP answers each EAP packet of the responder's.
 	EAP func(packet []byte, notifies payload.Notifies) (EAPAnswer, error)
 
+	// Second, if set, is a further authentication (RFC 4739).
+	Second *Round
+
 	Tunnel Tunnel
+}
+
+// Round is an identity, and the EAP that proves it.
+type Round struct {
+	IDi payload.ID
+	EAP func(packet []byte, notifies payload.Notifies) (EAPAnswer, error)
 }
 
 // Responder is how a responder has presented itself.
@@ -64,6 +73,7 @@ type Responder struct {
 // EAPAnswer holds either an EAP response or, when EAP is over, the master session key.
 type EAPAnswer struct {
 	Response, MSK []byte
+	Keyless       bool // it is over, and gave none
 	Notifies      payload.Notifies
 }
 
@@ -123,11 +133,13 @@ func (i *initiator) handshake() (Granted, error) {
 	if err := i.checkResponder(response); err != nil {
 		return Granted{}, Refuse(payload.AuthenticationFailed, "the responder is not trusted: %w", err)
 	}
-	last, err := i.runEAP(response)
-	if err != nil {
-		return Granted{}, err
+	if response, err = i.authenticate(response, i.Second != nil); err == nil && i.Second != nil {
+		i.ourID, i.EAP = &wire.ID{ID: i.Second.IDi}, i.Second.EAP
+		if response, err = i.exchangeAuth(&wire.Payloads{IDi: i.ourID}); err == nil {
+			response, err = i.authenticate(response, false)
+		}
 	}
-	if response, err = i.exchangeProofs(last); err != nil {
+	if err != nil {
 		return Granted{}, err
 	}
 	return i.takeGrant(response)
@@ -198,6 +210,12 @@ func (i *initiator) takeInit(share *keying.Share, response *message) error {
 	match, ok := negotiate.Confirm(negotiate.FirstIKE, i.endpoint.options.Policy.IKE, response.SA, share.Group)
 	if !ok || match.Group != share.Group || response.ResponderSPI == 0 {
 		return errNotOffered(response)
+	}
+	if i.Second != nil {
+		if !response.Notifies.Has(payload.MultipleAuthSupported) {
+			return errors.New("the responder does not offer multiple authentication")
+		}
+		i.Notifies = append(slices.Clone(i.Notifies), payload.Notify{Type: payload.MultipleAuthSupported})
 	}
 	secret, err := agree(share, response.Payloads)
 	if err != nil {
@@ -286,7 +304,7 @@ func (i *initiator) checkResponder(response *message) error {
 	return i.Trust(responder)
 }
 
-// runEAP returns the answer that has the key.
+// runEAP returns the last answer.
 func (i *initiator) runEAP(response *message) (EAPAnswer, error) {
 	for range maxEAPRounds {
 		if response.EAP == nil {
@@ -296,7 +314,7 @@ func (i *initiator) runEAP(response *message) (EAPAnswer, error) {
 		if err != nil {
 			return answer, Refuse(payload.AuthenticationFailed, "EAP: %w", err)
 		}
-		if answer.MSK != nil {
+		if answer.MSK != nil || answer.Keyless {
 			return answer, nil
 		}
 		if response, err = i.exchangeAuth(&wire.Payloads{EAP: answer.Response, Notifies: answer.Notifies}); err != nil {
@@ -306,11 +324,18 @@ func (i *initiator) runEAP(response *message) (EAPAnswer, error) {
 	return EAPAnswer{}, Refuse(payload.AuthenticationFailed, "EAP took more than %d rounds", maxEAPRounds)
 }
 
-func (i *initiator) exchangeProofs(last EAPAnswer) (*message, error) {
-	s, o, prf := i.sa, i.opening, i.sa.choice.PRF
-	proof := keying.SharedKeyProof(prf, last.MSK, o.initiatorOctets(prf, s.ours, i.ourID))
-	response, err := i.exchangeAuth(&wire.Payloads{Auth: &wire.Proof{Method: wire.SharedKey, Data: proof}, Notifies: last.Notifies})
-	if err == nil && !isProof(response.Auth, keying.SharedKeyProof(prf, last.MSK, o.responderOctets(prf, s.theirs, i.peerID))) {
+// authenticate takes one round from the responder's first EAP packet to its AUTH.
+func (i *initiator) authenticate(response *message, anotherFollows bool) (*message, error) {
+	last, err := i.runEAP(response)
+	if err != nil {
+		return nil, err
+	}
+	if anotherFollows {
+		last.Notifies = append(last.Notifies, payload.Notify{Type: payload.AnotherAuthFollows})
+	}
+	ours, theirs := i.opening.proofs(i.sa, last.MSK, i.ourID, i.peerID)
+	response, err = i.exchangeAuth(&wire.Payloads{Auth: &wire.Proof{Method: wire.SharedKey, Data: ours}, Notifies: last.Notifies})
+	if err == nil && !isProof(response.Auth, theirs) {
 		err = Refuse(payload.AuthenticationFailed, "the responder's AUTH does not match the key from EAP")
 	}
 	return response, err

@@ -43,6 +43,14 @@ type Path struct {
 	Stream bool
 }
 
+// ForESP returns the path with no ports, unless its ESP is encapsulated.
+func (p Path) ForESP(encapsulated bool) Path {
+	if encapsulated {
+		return p
+	}
+	return Path{Local: netip.AddrPortFrom(p.Local.Addr(), 0), Remote: netip.AddrPortFrom(p.Remote.Addr(), 0)}
+}
+
 // Options configure an [Endpoint]. A zero limit or time takes the default in its comment.
 type Options struct {
 	// Send transmits a message. It must not block.
@@ -53,6 +61,8 @@ type Options struct {
 	Addresses []netip.Addr
 	// ForceUDP has a responder pretend to be behind a NAT, so that all ESP comes in UDP (RFC 7296 2.23).
 	ForceUDP bool
+	// Announce has further notifies for a responder's IKE_SA_INIT.
+	Announce payload.Notifies
 	// Authenticate takes a new peer through IKE_AUTH. If it is nil, the endpoint only initiates.
 	Authenticate func(*Handshake)
 	// Refused, if not nil, hears of each IKE_SA_INIT that cannot be agreed to. Strangers can cause it.

@@ -3,6 +3,7 @@
 package pgw
 
 import (
+	"cmp"
 	"errors"
 	"net/netip"
 )
@@ -18,13 +19,20 @@ type Addresses struct {
 
 // Request asks for a PDN connection.
 type Request struct {
-	IMSI, APN  string
-	IPv4, IPv6 bool // the families wanted
-	OneFamily  bool // the subscription allows only one at a time
+	IMSI, APN  string // an emergency connection has no IMSI unless that is proved
+	IPv4, IPv6 bool   // the families wanted
+	OneFamily  bool   // the subscription allows only one at a time
 	// Previous are the addresses to keep on a handover.
 	Previous Addresses
 	// Static are the subscriber's own addresses, if it has any.
 	Static Addresses
+}
+
+// Choose returns the families to give, and the addresses to give if they are free. With one at a time, it is that of a known address, or else IPv6.
+func (r Request) Choose() (ipv4, ipv6 bool, known Addresses) {
+	known = Addresses{cmp.Or(r.Previous.IPv4, r.Static.IPv4), cmp.Or(r.Previous.IPv6, r.Static.IPv6)}
+	ipv6 = r.IPv6 && (!r.OneFamily || !r.IPv4 || !known.IPv4.IsValid())
+	return r.IPv4 && (!r.OneFamily || !ipv6), ipv6, known
 }
 
 // Rates are in kbit/s.

@@ -13,6 +13,8 @@ type APN struct {
 	IPv4Pool, IPv6Pool netip.Prefix
 	DNS, PCSCF         []netip.Addr
 	ConnectionsPerUE   int // 1 by default
+	// Emergency takes its connections out of a subscriber's limit for all PDNs.
+	Emergency bool
 }
 
 type pdn struct {
@@ -57,8 +59,9 @@ func (s *Stub) Connect(r Request) (*Connection, error) {
 		return nil, err
 	}
 	c := &Connection{IMSI: r.IMSI, APN: r.APN, OnlyFamily: ipv4 != r.IPv4 || ipv6 != r.IPv6, DNS: p.DNS, PCSCF: p.PCSCF}
-	wanted := Addresses{cmp.Or(r.Previous.IPv4, r.Static.IPv4), cmp.Or(r.Previous.IPv6, r.Static.IPv6)}
-	if ipv6 && (!r.OneFamily || !ipv4 || !wanted.IPv4.IsValid()) {
+	r.IPv4, r.IPv6 = ipv4, ipv6
+	_, ipv6, wanted := r.Choose()
+	if ipv6 {
 		if prefix := p.ipv6.take(wanted.IPv6.Addr()); prefix.IsValid() {
 			c.IPv6 = netip.PrefixFrom(prefix, 64)
 		}
@@ -75,16 +78,20 @@ func (s *Stub) Connect(r Request) (*Connection, error) {
 }
 
 func (s *Stub) checkLimitsLocked(imsi string, p *pdn) error {
-	toAPN := 0
+	toAPN, ordinary := 0, 0
 	for _, c := range s.byIMSI[imsi] {
 		if c.APN == p.Name {
 			toAPN++
 		}
+		if !s.pdns[c.APN].Emergency {
+			ordinary++
+		}
 	}
 	switch {
+	case imsi == "" && p.Emergency:
 	case toAPN >= p.ConnectionsPerUE:
 		return ErrAPNFull
-	case len(s.byIMSI[imsi]) >= s.perUE:
+	case ordinary >= s.perUE && !p.Emergency:
 		return ErrUEFull
 	}
 	return nil

@@ -79,25 +79,33 @@ type settings struct {
 	certificate, key           string
 	swu, ims, limits, datapath string
 	pools                      string
+	top, aaaServer, apns       string
+	subscribers                string // the text of a file to replace the usual one
 }
 
 func (s settings) yaml() []byte {
 	if s.addresses == nil {
 		s.addresses = lab.SWuAddr.Both()
 	}
+	subscribers := kitFile("subscribers.csv")
+	if s.subscribers != "" {
+		subscribers = "subscribers.csv"
+	}
 	return fmt.Appendf(nil, `
 swu: {addresses: %s, certificate: %s, key: %s, %s}
-aaa_server: {subscribers: %s}
+aaa_server: {subscribers: %s, %s}
 apns:
   - {name: ims, %s, dns: [203.0.113.53], pcscf: [203.0.113.60, "2001:db8:b::60"], %s}
   - {name: internet, ipv4_pool: 10.46.0.0/16}
+  %s
 limits: {tunnels: 1000, %s}
 datapath: {mode: %s, %s}
 admin: {socket: admin.sock, listen: "127.0.0.1:9102"}
 state: {dir: state}
+%s
 `, testutil.Must(json.Marshal(s.addresses)), cmp.Or(s.certificate, kitFile("gateway.pem")), cmp.Or(s.key, kitFile("gateway.key")), s.swu,
-		kitFile("subscribers.csv"), cmp.Or(s.pools, `ipv4_pool: 10.45.0.0/16, ipv6_pool: "2001:db8:45::/48"`), s.ims,
-		s.limits, cmp.Or(s.mode, modes[0]), s.datapath)
+		subscribers, s.aaaServer, cmp.Or(s.pools, `ipv4_pool: 10.45.0.0/16, ipv6_pool: "2001:db8:45::/48"`), s.ims,
+		s.apns, s.limits, cmp.Or(s.mode, modes[0]), s.datapath, s.top)
 }
 
 // bed is a network with a gateway running in it.
@@ -117,7 +125,9 @@ func newBed(t *testing.T, s settings) *bed {
 func prepareBed(t *testing.T, network *lab.Network, s settings) *bed {
 	t.Helper()
 	b := &bed{Network: network, t: t, config: filepath.Join(t.TempDir(), "epdg.yaml")}
-	testbed.WriteFile(t, b.config, s.yaml())
+	if testbed.WriteFile(t, b.config, s.yaml()); s.subscribers != "" {
+		testbed.WriteFile(t, filepath.Join(filepath.Dir(b.config), "subscribers.csv"), []byte(s.subscribers))
+	}
 	return b
 }
 

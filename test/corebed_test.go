@@ -33,7 +33,7 @@ type coreSettings struct {
 	mode                string
 	ipv6                bool // on S2b
 	aaa, aaaServer, ims string
-	pgw                 string
+	pgw, apns, top      string
 }
 
 func (s coreSettings) yaml() []byte {
@@ -49,12 +49,14 @@ pgw: {address: "%s", echo: 1s, %s}
 pgw_stub: {listen: "%s"}
 apns:
   - {name: ims, ipv4_pool: 10.45.0.0/16, ipv6_pool: "2001:db8:45::/48", dns: [203.0.113.53], pcscf: [203.0.113.60, "2001:db8:b::60"], %s}
+  %s
 limits: {tunnels: 1000}
 datapath: {mode: %s}
 admin: {socket: admin.sock}
 state: {dir: state}
+%s
 `, cmp.Or(s.aaa, `peers: [{address: "198.18.0.2:3868"}]`), s.aaaServer, ours, cmp.Or(s.pgw, fmt.Sprintf(`peers: [{address: "%s"}]`, theirs)),
-		theirs, s.ims, cmp.Or(s.mode, modes[0]))
+		theirs, s.ims, s.apns, cmp.Or(s.mode, modes[0]), s.top)
 }
 
 // prepareCore starts nothing yet.

@@ -4,6 +4,7 @@ package eap
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 
 	"golang.org/x/crypto/cryptobyte"
 )
@@ -26,6 +27,8 @@ type Type uint8
 const (
 	Identity Type = 1
 	Nak      Type = 3
+	MD5      Type = 4
+	GTC      Type = 6
 	TLS      Type = 13
 	SIM      Type = 18
 	AKA      Type = 23
@@ -74,3 +77,9 @@ func (p Packet) Marshal() []byte {
 	binary.BigEndian.PutUint16(packet[2:], uint16(len(packet)))
 	return packet
 }
+
+// RejectedError is a failure of authentication that the peer is the cause of.
+type RejectedError struct{ error }
+
+// Reject returns a [RejectedError].
+func Reject(format string, args ...any) error { return RejectedError{fmt.Errorf(format, args...)} }

@@ -58,6 +58,25 @@ type Vector struct {
 	Result
 }
 
+// SeparationBit, in the AMF's first octet, marks a challenge for EAP-AKA' (TS 33.402 6.1).
+const SeparationBit = 0x80
+
+// Triplet is a GSM challenge with its result.
+type Triplet struct {
+	RAND [16]byte
+	SRES [4]byte
+	Kc   [8]byte
+}
+
+// Triplet is GSM-Milenage, with the functions c2 and c3 of TS 33.102 6.8.1.2.
+func (k Key) Triplet(rand [16]byte) Triplet {
+	result, _ := k.functions(rand).f2345()
+	t, both := Triplet{RAND: rand}, xor(result.CK, result.IK)
+	subtle.XORBytes(t.SRES[:], result.RES[:4], result.RES[4:])
+	subtle.XORBytes(t.Kc[:], both[:8], both[8:])
+	return t
+}
+
 // AUTS is a USIM's request to resynchronise.
 type AUTS [14]byte
 
@@ -92,6 +111,9 @@ func NewUSIM(key Key, sqn SQN) *USIM {
 	}
 	return u
 }
+
+// Triplet answers a GSM challenge.
+func (u *USIM) Triplet(rand [16]byte) Triplet { return u.key.Triplet(rand) }
 
 // ErrForged means that a challenge was not made with the USIM's key.
 var ErrForged = errors.New("the network's challenge does not match the USIM's key")

@@ -22,7 +22,10 @@ func TestPublishedVector(t *testing.T) {
 	macA, macS := f.f1(sqn, amf)
 	_, ak := f.f2345()
 	v := key.Vector(challenge, sqn, amf)
+	triplet := key.Triplet(challenge) // TS 55.205, on the same inputs
 	for want, got := range map[string][]byte{
+		"46f8416a":                         triplet.SRES[:],
+		"eae4be823af9a08b":                 triplet.Kc[:],
 		"cd63cb71954a9f4e48a5994e37a02baf": key.OPc[:],
 		"4a9ffac354dfafb3":                 macA,
 		"01cfaf9ec4e871e9":                 macS,

@@ -2,6 +2,7 @@ package server
 
 import (
 	"cmp"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"maps"
@@ -13,6 +14,7 @@ import (
 	"strings"
 
 	"epdg/aaa/internal/diameter"
+	"epdg/aaa/milenage"
 )
 
 // extras are the parts of a subscription that few subscribers have.
@@ -24,7 +26,10 @@ type extras struct {
 	pgw           string // an address or a host
 	pgwAllocation uint32
 	// These are zero if they are left out.
-	qci, arp, ambrUp, ambrDown, sessionTimeout uint32
+	qci, arp, ambrUp, ambrDown, sessionTimeout, maxTunnels uint32
+
+	sim      bool               // the card is no USIM
+	triplets []milenage.Triplet // for one whose algorithm is not Milenage
 }
 
 const lowestARP = 15
@@ -47,7 +52,10 @@ var barrings = map[barring]diameter.Result{
 
 var extraColumns = []string{
 	"pdn_type", "barred", "home_agent", "static_ip", "pgw", "handover_pgw", "qci", "arp", "ambr_up", "ambr_down", "session_timeout",
+	"max_tunnels", "card", "triplets",
 }
+
+func (sub *subscriber) extra() *extras { return cmp.Or(sub.extras, &noExtras) }
 
 // readExtras returns nil for a row that has none.
 func readExtras(row *table) (*extras, error) {
@@ -57,7 +65,8 @@ func readExtras(row *table) (*extras, error) {
 	e := noExtras
 	err := cmp.Or(e.readWords(row), readAddresses(row, "home_agent", &e.homeAgents), readAddresses(row, "static_ip", &e.static), e.readPGW(row),
 		readNumber(row, "qci", 254, &e.qci), readNumber(row, "arp", lowestARP, &e.arp), readNumber(row, "session_timeout", math.MaxUint32, &e.sessionTimeout),
-		readNumber(row, "ambr_up", math.MaxUint32, &e.ambrUp), readNumber(row, "ambr_down", math.MaxUint32, &e.ambrDown))
+		readNumber(row, "ambr_up", math.MaxUint32, &e.ambrUp), readNumber(row, "ambr_down", math.MaxUint32, &e.ambrDown),
+		readNumber(row, "max_tunnels", 1000, &e.maxTunnels), e.readCard(row))
 	switch {
 	case err != nil:
 		return nil, err
@@ -79,6 +88,30 @@ func (e *extras) readWords(row *table) error {
 	}
 	if e.barred = barring(strings.Clone(barred)); barred != "" && barrings[e.barred] == 0 {
 		return fmt.Errorf("barred must be empty or one of %s", words(barrings))
+	}
+	return nil
+}
+
+const maxTriplets = 100
+
+func (e *extras) readCard(row *table) error {
+	for _, text := range strings.Fields(row.get("triplets")) {
+		octets, err := hex.DecodeString(strings.ReplaceAll(text, ":", ""))
+		if err != nil || len(octets) != 28 || strings.IndexByte(text, ':') != 32 || strings.LastIndexByte(text, ':') != 41 {
+			return errors.New("each of triplets must be RAND:SRES:Kc, with 32, 8 and 16 hex digits")
+		}
+		t := milenage.Triplet{RAND: [16]byte(octets), SRES: [4]byte(octets[16:]), Kc: [8]byte(octets[20:])}
+		if len(e.triplets) == maxTriplets || slices.ContainsFunc(e.triplets, func(other milenage.Triplet) bool { return other.RAND == t.RAND }) {
+			return fmt.Errorf("triplets takes up to %d, each with another RAND", maxTriplets)
+		}
+		e.triplets = append(e.triplets, t)
+	}
+	card := strings.ToLower(row.get("card"))
+	switch e.sim = card == "sim"; {
+	case !e.sim && card != "" && card != "usim":
+		return errors.New("card must be empty, sim or usim")
+	case e.triplets != nil && (!e.sim || len(e.triplets) < 3):
+		return errors.New("triplets needs at least three, and card must be sim")
 	}
 	return nil
 }

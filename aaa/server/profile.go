@@ -8,57 +8,98 @@ import (
 	"strings"
 
 	"epdg/aaa/internal/diameter"
+	"epdg/internal/identity"
 )
 
-// serveAuthorisation answers an AAR (TS 29.273 7.1.2.2).
+// serveAuthorisation answers an AAR (TS 29.273 7.1.2.2, TS 33.234 6.1.5.1).
 func (s *Server) serveAuthorisation(id string, request *diameter.Message) *diameter.Message {
-	common := diameter.AVPs{diameter.AuthApplicationID.With(diameter.SWm), diameter.AuthRequestType.With(diameter.AuthorizeOnly)}
+	common := diameter.AVPs{diameter.AuthApplicationID.With(uint32(request.Application)), diameter.AuthRequestType.With(diameter.AuthorizeOnly)}
 	granted := s.sessions.grantOf(id)
 	if granted == nil {
 		return request.Answer(diameter.UnknownSession, common...)
 	}
-	profile, err := s.authorise(granted.imsi, granted.apn)
-	if err != nil {
-		return request.Answer(resultFor(err), append(common, diameter.ErrorMessage.With(err.Error()))...)
+	profile, err := s.profile(granted)
+	if asked := requestedAPN(request); asked != "" && asked != granted.apn {
+		err = errOtherAPN
 	}
-	return request.Answer(diameter.Success, append(common, profile...)...)
+	if err != nil {
+		return request.Answer(resultFor(err, request), append(common, diameter.ErrorMessage.With(err.Error()))...)
+	}
+	answer := request.Answer(diameter.Success, append(common, profile...)...)
+	answer.Then = func() { s.abortOldest(granted) }
+	return answer
 }
 
-// authorise returns the subscriber's profile for an APN. No APN means the first that it has.
-func (s *Server) authorise(imsi, apn string) (diameter.AVPs, error) {
-	sub := s.subscribers.Load().byIMSI[imsi]
-	if sub == nil {
-		return nil, errUnknownIMSI
+// authorise returns the subscriber as it is now, and where it lists an APN. No APN means the first that it has.
+func (s *Server) authorise(imsi, apn string) (_ *subscriber, index int, _ error) {
+	sub, err := s.admit(imsi)
+	if err != nil {
+		return nil, 0, err
 	}
-	extra := cmp.Or(sub.extras, &noExtras)
-	if extra.barred != "" {
-		return nil, extra.barred
-	}
-	index := slices.IndexFunc(sub.apns, func(listed string) bool { return apn == "" || strings.EqualFold(listed, apn) })
+	index = slices.IndexFunc(sub.apns, func(listed string) bool { return apn == "" || strings.EqualFold(listed, apn) })
 	if index < 0 {
 		index = slices.Index(sub.apns, anyAPN)
 	}
 	if index < 0 {
-		return nil, errNoSuchAPN
+		return nil, 0, errNoSuchAPN
 	}
-	features := uint64(diameter.FeatureGTPv2)
-	if extra.homeAgents != nil {
-		features = diameter.FeatureMIP6Integrated | diameter.FeatureAssignLocalIP
+	return sub, index, nil
+}
+
+// admit says whether a subscriber may use Wi-Fi at all.
+func (s *Server) admit(imsi string) (*subscriber, error) {
+	switch sub := s.subscribers.Load().byIMSI[imsi]; {
+	case sub == nil:
+		return nil, errUnknownIMSI
+	case sub.extra().barred != "":
+		return nil, sub.extra().barred
+	default:
+		return sub, nil
 	}
-	profile := diameter.AVPs{
-		diameter.MobileNodeIdentifier.With(imsi + "@nai." + s.options.Realm),
-		diameter.MIP6FeatureVector.With(features),
-		diameter.APNConfiguration.With(append(diameter.AVPs{
-			diameter.ContextIdentifier.With(uint32(index + 1)), diameter.PDNType.With(extra.pdnType), diameter.ServiceSelection.With(sub.apns[index]),
-		}, extra.configuration(s.options.Realm)...)...),
+}
+
+// identify names the subscriber as the gateway's interface does.
+func (s *Server) identify(g *grant, sub *subscriber) diameter.AVPs {
+	id := func(kind uint32, digits string) diameter.AVP {
+		return diameter.SubscriptionID.With(diameter.SubscriptionIDType.With(kind), diameter.SubscriptionIDData.With(digits))
+	}
+	avps := diameter.AVPs{diameter.MobileNodeIdentifier.With(g.imsi + "@nai." + s.options.Realm)}
+	if g.application != diameter.SWm {
+		avps[0] = id(diameter.IMSI, g.imsi)
 	}
 	if sub.msisdn != "" {
-		profile = append(profile, diameter.SubscriptionID.With(diameter.SubscriptionIDType.With(diameter.E164), diameter.SubscriptionIDData.With(sub.msisdn)))
+		avps = append(avps, id(diameter.E164, sub.msisdn))
 	}
+	return avps
+}
+
+// profile returns what the gateway is told of a grant. An emergency needs no subscription (TS 33.234 4.2.8.1).
+func (s *Server) profile(g *grant) (diameter.AVPs, error) {
+	switch {
+	case g.account == nil:
+		return nil, nil
+	case g.apn == identity.EmergencyAPN:
+		return s.identify(g, g.subscriber), nil
+	}
+	sub, index, err := s.authorise(g.imsi, g.apn)
+	if err != nil {
+		return nil, err
+	}
+	extra, profile := *sub.extra(), s.identify(g, sub)
+	features := uint64(diameter.FeatureMIP6Integrated | diameter.FeatureAssignLocalIP)
+	if !g.hostMobility || extra.homeAgents == nil {
+		features, extra.homeAgents = diameter.FeatureGTPv2, nil
+	}
+	configuration := diameter.APNConfiguration.With(append(diameter.AVPs{
+		diameter.ContextIdentifier.With(uint32(index + 1)), diameter.PDNType.With(extra.pdnType), diameter.ServiceSelection.With(sub.apns[index]),
+	}, extra.configuration(s.options.Realm)...)...)
 	if extra.sessionTimeout > 0 {
 		profile = append(profile, diameter.SessionTimeout.With(extra.sessionTimeout))
 	}
-	return profile, nil
+	if g.application != diameter.SWm { // Wm's own AVPs for QoS are not public
+		return append(profile, diameter.Ignorable(configuration)), nil
+	}
+	return append(profile, diameter.MIP6FeatureVector.With(features), configuration), nil
 }
 
 // configuration returns the optional parts of an APN-Configuration (TS 29.272 7.3.35).

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"epdg/aaa/internal/diameter"
+	"epdg/internal/identity"
 )
 
 const (
@@ -25,62 +26,120 @@ func (s *Server) Reload(ctx context.Context, subscribers *Subscribers) (told, fa
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
 	s.subscribers.Store(subscribers)
+	var orders []order
+	for _, held := range s.sessions.grants() {
+		current := subscribers.byIMSI[held.imsi]
+		if demand := demandFor(held.known, current); demand != "" && held.apn != identity.EmergencyAPN {
+			orders = append(orders, order{held, demand, func() { held.known = current }})
+		} else {
+			held.known = current
+		}
+	}
+	return s.tellAll(ctx, orders)
+}
+
+// Demand is what a server can ask of a session's gateway (TS 29.273 7.1.2.4 and 7.1.2.5).
+type Demand string
+
+// The demands.
+const (
+	Abort          Demand = "abort"
+	Reauthorise    Demand = "reauthorise"
+	Reauthenticate Demand = "reauthenticate"
+)
+
+// demandFor returns "" if nothing has changed.
+func demandFor(was, is *subscriber) Demand {
+	switch {
+	case is == nil:
+		return Abort
+	case was == nil || !was.sameCard(is):
+		return Reauthenticate
+	case was.msisdn != is.msisdn || !reflect.DeepEqual(was.apns, is.apns) || !reflect.DeepEqual(was.extras, is.extras):
+		return Reauthorise
+	}
+	return ""
+}
+
+// Demand tells the gateways of a subscriber's sessions with an APN, or with no APN of all. It returns how many took that, and how many did not.
+func (s *Server) Demand(ctx context.Context, demand Demand, imsi, apn string) (told, failed int) {
+	if demand == Reauthenticate { // which is then a full one
+		s.contexts.put(imsi, nil, nil)
+	}
+	var orders []order
+	for _, held := range s.sessions.grantsOf(imsi, apn) {
+		orders = append(orders, order{held, demand, func() {}})
+	}
+	return s.tellAll(ctx, orders)
+}
+
+// abortOldest keeps a subscriber to its most tunnels for an APN, whichever gateways have them (TS 33.234 5.7, 6.1.5.1).
+func (s *Server) abortOldest(newest *grant) {
+	if newest.account == nil || newest.apn == identity.EmergencyAPN || newest.extra().maxTunnels == 0 {
+		return
+	}
+	all := s.sessions.grantsOf(newest.imsi, newest.apn)
+	for _, held := range all[:max(0, len(all)-int(newest.extra().maxTunnels))] {
+		if s.tell(context.Background(), order{named: held, demand: Abort}) != nil { // its gateway may be gone for good
+			s.sessions.remove(held.id)
+		}
+	}
+}
+
+type order struct {
+	named
+	demand Demand
+	taken  func()
+}
+
+func (s *Server) tellAll(ctx context.Context, orders []order) (told, failed int) {
 	var requests sync.WaitGroup
 	var failures atomic.Int64
 	places := make(chan struct{}, maxTelling)
-	for id, granted := range s.sessions.grants() {
-		current := subscribers.byIMSI[granted.imsi]
-		request := s.requestFor(id, granted, granted.known, current)
-		if request == nil {
-			granted.known = current
-			continue
-		}
-		told++
+	for _, o := range orders {
 		places <- struct{}{}
 		requests.Go(func() {
 			defer func() { <-places }()
-			if err := s.tell(ctx, id, granted, request); err != nil {
+			if err := s.tell(ctx, o); err != nil {
 				failures.Add(1)
-				s.options.Log.Debug("a gateway was not told of a change", "subscriber", granted.imsi, "cause", err)
+				s.options.Log.Debug("a gateway was not told of a change", "subscriber", o.imsi, "cause", err)
 			} else {
-				granted.known = current
+				o.taken()
 			}
 		})
 	}
 	requests.Wait()
-	return told - int(failures.Load()), int(failures.Load())
+	return len(orders) - int(failures.Load()), int(failures.Load())
 }
 
-// requestFor is TS 29.273 7.1.2.4 and 7.1.2.5. It returns nil if nothing has changed.
-func (s *Server) requestFor(id string, granted *grant, was, is *subscriber) *diameter.Message {
-	request := func(command diameter.Command, avps ...diameter.AVP) *diameter.Message {
-		return diameter.NewRequest(command, id, append(avps, diameter.UserName.With(granted.imsi+"@nai."+s.options.Realm),
-			diameter.DestinationHost.With(granted.gateway.Host), diameter.DestinationRealm.With(granted.gateway.Realm))...)
+func (o order) request(realm string) *diameter.Message {
+	command, avps := diameter.ReAuth, diameter.AVPs{
+		diameter.UserName.With(o.imsi + "@nai." + realm), diameter.DestinationHost.With(o.gateway.Host), diameter.DestinationRealm.With(o.gateway.Realm),
 	}
-	switch {
-	case is == nil:
-		return request(diameter.AbortSession)
-	case was == nil || was.key != is.key:
-		return request(diameter.ReAuth, diameter.ReAuthRequestType.With(diameter.ReAuthenticate))
-	case was.msisdn != is.msisdn || !reflect.DeepEqual(was.apns, is.apns) || !reflect.DeepEqual(was.extras, is.extras):
-		return request(diameter.ReAuth, diameter.ReAuthRequestType.With(diameter.ReAuthorize))
+	switch o.demand {
+	case Abort:
+		command = diameter.AbortSession
+	case Reauthenticate:
+		avps = append(avps, diameter.ReAuthRequestType.With(diameter.ReAuthenticate))
+	default:
+		avps = append(avps, diameter.ReAuthRequestType.With(diameter.ReAuthorize))
 	}
-	return nil
+	return diameter.NewRequest(o.application, command, o.id, avps...)
 }
 
-func (s *Server) tell(ctx context.Context, id string, granted *grant, request *diameter.Message) error {
-	conn := s.conns.find(granted.via, granted.conn.Value())
+func (s *Server) tell(ctx context.Context, o order) error {
+	conn := s.conns.find(o.via, o.conn.Value())
 	if conn == nil {
 		return errors.New("its peer is not connected")
 	}
 	ctx, cancel := context.WithTimeout(ctx, tellTime)
 	defer cancel()
-	answer, err := conn.Request(ctx, request)
+	answer, err := conn.Request(ctx, o.request(s.options.Realm))
 	if err != nil || answer.Result() == diameter.Success {
 		return err
 	}
 	if answer.Result() == diameter.UnknownSession {
-		s.sessions.remove(id)
+		s.sessions.remove(o.id)
 	}
 	return fmt.Errorf("it answered %s", answer.Result())
 }

@@ -1,23 +1,28 @@
-// Package server is the built-in 3GPP AAA server: SWm, EAP-AKA with
-// Milenage, subscribers from a file, and sequence numbers that outlive a restart.
+// Package server is the built-in 3GPP AAA server: SWm and Wm for gateways, Wa for access points, EAP-SIM, EAP-AKA and
+// EAP-AKA' with Milenage, subscribers from a file, and sequence numbers that outlive a restart.
 package server
 
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"log/slog"
 	"net"
 	"net/netip"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
 
+	"epdg/aaa/eap/simaka"
 	"epdg/aaa/internal/diameter"
+	"epdg/aaa/internal/radwire"
+	"epdg/internal/store"
 )
 
 // maxConnections bounds the peers, with those that have not finished the capabilities exchange.
@@ -29,7 +34,16 @@ type Options struct {
 	Subscribers *Subscribers
 	// Peers are the addresses that may connect. Answers carry keys.
 	Peers []netip.Prefix
-	// StateDir holds sqn.db.
+	// EAP says how subscribers are treated. Its Names, if set, may have no secret; the server then keeps one of its own.
+	EAP simaka.Policy
+	// SIMForUSIM lets a USIM use EAP-SIM (TS 24.234 6.1.1.3.4.1).
+	SIMForUSIM bool
+	// EmergencyTLS, if set, has the certificate with which handsets that have no UICC get emergency access.
+	EmergencyTLS *tls.Config
+	// RADIUS, if set, is where AccessPoints are served. The server closes it.
+	RADIUS       net.PacketConn
+	AccessPoints []AccessPoint
+	// StateDir holds sqn.db and identities.db.
 	StateDir string
 	Log      *slog.Logger
 }
@@ -42,6 +56,9 @@ type Server struct {
 	subscribers atomic.Pointer[Subscribers]
 	strangers   *rate.Limiter // of log lines about them
 	conns       connTable
+	contexts    contextTable
+	devices     deviceTable
+	wa          *radwire.Listener
 	reloading   sync.Mutex
 	stop        context.CancelFunc
 	workers     sync.WaitGroup
@@ -49,22 +66,38 @@ type Server struct {
 
 // Start serves on listener, which it closes when it stops or if it cannot start.
 func Start(listener net.Listener, options Options) (*Server, error) {
-	sqns, err := openSQNs(filepath.Join(options.StateDir, "sqn.db"))
+	var sqns *sqnStore
+	err := options.keepSecret()
+	if err == nil {
+		sqns, err = openSQNs(filepath.Join(options.StateDir, "sqn.db"))
+	}
 	if err != nil {
-		listener.Close()
+		if listener.Close(); options.RADIUS != nil {
+			options.RADIUS.Close()
+		}
 		return nil, err
 	}
 	options.Log = cmp.Or(options.Log, slog.Default())
 	ctx, stop := context.WithCancel(context.Background())
-	s := &Server{options: options, sqns: sqns, sessions: sessionTable{byID: map[string]*session{}}, stop: stop}
+	s := &Server{options: options, sqns: sqns, sessions: newSessionTable(), stop: stop}
 	s.subscribers.Store(options.Subscribers)
 	s.options.Subscribers, s.strangers = nil, rate.NewLimiter(1, 10)
 	s.workers.Go(func() {
 		<-ctx.Done()
 		listener.Close()
 	})
-	s.workers.Go(func() { s.acceptLoop(ctx, listener) })
+	if s.workers.Go(func() { s.acceptLoop(ctx, listener) }); options.RADIUS != nil {
+		s.wa = radwire.Listen(options.RADIUS, radwire.Service{Secrets: s.secretsOf, Handle: s.serveAccessPoint, Log: options.Log})
+	}
 	return s, nil
+}
+
+func (o *Options) keepSecret() (err error) {
+	if names := o.EAP.Names; names != nil && names.Secret == nil {
+		o.EAP.Names = new(*names)
+		o.EAP.Names.Secret, err = store.Secret(filepath.Join(o.StateDir, "identities.db"))
+	}
+	return err
 }
 
 func (s *Server) acceptLoop(ctx context.Context, listener net.Listener) {
@@ -104,7 +137,10 @@ func (s *Server) logRefused(socket net.Conn, cause error) {
 }
 
 func (s *Server) serve(ctx context.Context, socket net.Conn) {
-	conn, err := diameter.Accept(ctx, socket, diameter.Local{Identity: diameter.Identity{Host: s.options.Host, Realm: s.options.Realm}, Handler: s.handle})
+	conn, err := diameter.Accept(ctx, socket, diameter.Local{
+		Identity: diameter.Identity{Host: s.options.Host, Realm: s.options.Realm}, Handler: s.handle,
+		Applications: []diameter.Application{diameter.SWm, diameter.DiameterEAP, diameter.NASREQ},
+	})
 	if err != nil {
 		s.logRefused(socket, err)
 		return
@@ -124,7 +160,7 @@ func ListenSCTP(address netip.AddrPort) (net.Listener, error) {
 func (s *Server) handle(request *diameter.Message) *diameter.Message {
 	id := diameter.SessionID.In(request.AVPs)
 	switch {
-	case id == "" || len(id) > maxSessionIDLen:
+	case id == "" || len(id) > maxSessionIDLen || strings.HasPrefix(id, waPrefix):
 		return request.Answer(diameter.MissingAVP, diameter.ErrorMessage.With("Session-Id is missing or too long"))
 	case request.Command == diameter.EAP:
 		return s.serveEAP(id, request)
@@ -143,7 +179,9 @@ func (s *Server) Sessions() int { return s.sessions.len() }
 
 // Close takes leave of the peers and closes the store.
 func (s *Server) Close() error {
-	s.stop()
+	if s.stop(); s.wa != nil {
+		_ = s.wa.Close() // nothing is buffered
+	}
 	s.workers.Wait()
 	s.sessions.clear()
 	return s.sqns.db.Close()

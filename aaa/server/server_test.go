@@ -15,7 +15,7 @@ import (
 
 	"epdg/aaa"
 	"epdg/aaa/eap"
-	"epdg/aaa/eap/aka"
+	"epdg/aaa/eap/simaka"
 	"epdg/aaa/milenage"
 	"epdg/internal/store"
 	"epdg/internal/testutil"
@@ -65,7 +65,7 @@ func (p *pair) begin(user, apn string) (*aaa.Session, aaa.Answer, error) {
 
 // authenticate also returns how many challenges it took.
 func (p *pair) authenticate(user, apn string, usim *milenage.USIM) (*aaa.Session, aaa.Answer, int, error) {
-	peer, rounds := &aka.Peer{Identity: user, USIM: usim}, 0
+	peer, rounds := &simaka.Peer{Identity: user, USIM: usim}, 0
 	session, answer, err := p.begin(user, apn)
 	for ; err == nil && answer.MSK == nil; rounds++ {
 		answer, err = session.Authenticate(p.Context(), peer.Respond(testutil.Must(eap.Parse(answer.EAP))).Marshal())
@@ -128,7 +128,7 @@ func TestAnAbandonedConversationExpires(t *testing.T) {
 		p.wantSessions(1)
 		time.Sleep(conversationTime)
 		p.wantSessions(0)
-		peer := &aka.Peer{Identity: nai, USIM: milenage.NewUSIM(cardKey, 0)}
+		peer := &simaka.Peer{Identity: nai, USIM: milenage.NewUSIM(cardKey, 0)}
 		_, err = session.Authenticate(p.Context(), peer.Respond(testutil.Must(eap.Parse(answer.EAP))).Marshal())
 		testutil.ErrorContains(p, err, "has expired", "Result-Code 5002")
 	})

@@ -1,11 +1,12 @@
 package server
 
 import (
+	"slices"
+	"strings"
 	"sync"
 	"time"
 	"weak"
 
-	"epdg/aaa/eap/aka"
 	"epdg/aaa/internal/diameter"
 )
 
@@ -14,6 +15,7 @@ const (
 	maxSessions      = 1 << 21
 	maxConversations = 1 << 16 // sessions that are not yet authenticated
 	maxSessionIDLen  = 512
+	emergencyRoom    = 1 << 12 // past both, for those
 	conversationTime = time.Minute
 )
 
@@ -25,25 +27,26 @@ type session struct {
 
 // grant is what an authenticated session was allowed, and how its gateway is reached.
 type grant struct {
-	imsi, apn string
-	gateway   diameter.Identity
-	via       string // the peer
-	conn      weak.Pointer[diameter.Conn]
+	*account     // nil for a handset with no UICC
+	apn          string
+	hostMobility bool
+	application  diameter.Application
+	gateway      diameter.Identity
+	via          string // the peer
+	conn         weak.Pointer[diameter.Conn]
 	// known is the subscriber as the gateway last heard of it. Only [Server.Reload] changes it.
 	known *subscriber
-}
-
-type conversation struct {
-	mu      sync.Mutex // a peer may send a session's requests at the same time
-	eap     aka.Server
-	account *account
-	expiry  *time.Timer
 }
 
 type sessionTable struct {
 	mu            sync.Mutex
 	byID          map[string]*session
 	conversations int
+	byIMSI        map[string][]string // the IDs of those with a grant, oldest first
+}
+
+func newSessionTable() sessionTable {
+	return sessionTable{byID: map[string]*session{}, byIMSI: map[string][]string{}}
 }
 
 // converse returns the session's conversation. With a non-nil fresh one it may begin that.
@@ -57,7 +60,8 @@ func (t *sessionTable) converse(id string, fresh *conversation) *conversation {
 		return s.conversation
 	}
 	t.removeLocked(id)
-	if len(t.byID) >= maxSessions || t.conversations >= maxConversations {
+	over := max(len(t.byID)-maxSessions, t.conversations-maxConversations)
+	if over >= emergencyRoom || over >= 0 && !fresh.isEmergency() {
 		return nil
 	}
 	s := &session{conversation: fresh}
@@ -74,7 +78,9 @@ func (t *sessionTable) finish(id string, c *conversation, granted *grant) {
 	switch s := t.byID[id]; {
 	case s == nil || s.conversation != c:
 	case granted != nil:
-		s.grant = granted
+		if s.grant = granted; granted.account != nil {
+			t.byIMSI[granted.imsi] = append(t.byIMSI[granted.imsi], id)
+		}
 		t.hushLocked(s)
 	default:
 		t.removeLocked(id)
@@ -90,21 +96,40 @@ func (t *sessionTable) grantOf(id string) *grant {
 	return nil
 }
 
-func (t *sessionTable) grants() map[string]*grant {
+// named is a grant with its session's ID.
+type named struct {
+	id string
+	*grant
+}
+
+// grants returns those of subscribers.
+func (t *sessionTable) grants() (held []named) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	grants := map[string]*grant{}
 	for id, s := range t.byID {
-		if s.grant != nil {
-			grants[id] = s.grant
+		if s.grant != nil && s.grant.account != nil {
+			held = append(held, named{id, s.grant})
 		}
 	}
-	return grants
+	return held
+}
+
+// grantsOf returns a subscriber's to an APN, oldest first. No APN means any.
+func (t *sessionTable) grantsOf(imsi, apn string) (held []named) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, id := range t.byIMSI[imsi] {
+		if granted := t.byID[id].grant; apn == "" || strings.EqualFold(granted.apn, apn) {
+			held = append(held, named{id, granted})
+		}
+	}
+	return held
 }
 
 func (t *sessionTable) hushLocked(s *session) {
 	if s.conversation != nil {
 		s.conversation.expiry.Stop()
+		s.conversation.end()
 		s.conversation = nil
 		t.conversations--
 	}
@@ -118,11 +143,17 @@ func (t *sessionTable) remove(id string) (found bool) {
 
 func (t *sessionTable) removeLocked(id string) (found bool) {
 	s := t.byID[id]
-	if s != nil {
-		t.hushLocked(s)
-		delete(t.byID, id)
+	if s == nil {
+		return false
 	}
-	return s != nil
+	t.hushLocked(s)
+	if delete(t.byID, id); s.grant != nil && s.grant.account != nil {
+		imsi := s.grant.imsi
+		if t.byIMSI[imsi] = slices.DeleteFunc(t.byIMSI[imsi], func(other string) bool { return other == id }); len(t.byIMSI[imsi]) == 0 {
+			delete(t.byIMSI, imsi)
+		}
+	}
+	return true
 }
 
 func (t *sessionTable) len() int {

@@ -119,6 +119,9 @@ func checkIMSI(imsi string) error {
 }
 
 func (sub *subscriber) readKeys(row *table) error {
+	if row.get("triplets") != "" {
+		return nil
+	}
 	if err := row.hex("k", sub.key.K[:]); err != nil {
 		return err
 	}

@@ -8,9 +8,10 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	"epdg/aaa/eap"
-	"epdg/aaa/eap/aka"
+	"epdg/aaa/eap/simaka"
 	"epdg/aaa/milenage"
 	"epdg/esp"
 	"epdg/ike"
@@ -22,14 +23,46 @@ import (
 // Subscriber is the content of a USIM.
 type Subscriber struct {
 	IMSI      string
-	MNCDigits int // which the IMSI does not tell; 2 by default
-	USIM      *milenage.USIM
+	MNCDigits int            // which the IMSI does not tell; 2 by default
+	USIM      *milenage.USIM // nil for a handset with no UICC, whose IMSI is then only the network that it has chosen
+	Method    eap.Type       // EAP-AKA by default
+	// Memory, if set, keeps temporary identities from one attach to the next.
+	Memory *simaka.Memory
 	// IMEI, with 15 digits, or IMEISV, with 16, is given to a gateway that asks.
 	IMEI string
 }
 
 func (s Subscriber) home() identity.PLMN {
 	return identity.PLMN{MCC: s.IMSI[:3], MNC: s.IMSI[3:][:cmp.Or(s.MNCDigits, 2)]}
+}
+
+// nai is the permanent identity (TS 23.003 14.3, 14.7.5 and 19.3).
+func (r Request) nai() string {
+	s := r.Subscriber
+	user, realm := cmp.Or(map[eap.Type]string{eap.SIM: "1", eap.AKAPrime: "6"}[s.Method], "0")+s.IMSI, "nai."+s.home().Realm()
+	if r.PDG {
+		realm = s.home().WLANRealm()
+	}
+	if s.USIM == nil {
+		user = "imei" + s.IMEI
+	}
+	if r.Emergency {
+		realm = identity.EmergencyAPN + "." + realm
+	}
+	return user + "@" + realm
+}
+
+// idr returns "" if there is to be none.
+func (r Request) idr() string {
+	switch {
+	case r.PDG && r.Emergency:
+		return r.Subscriber.home().WAPN(identity.EmergencyAPN)
+	case r.PDG && r.APN != "":
+		return r.Subscriber.home().WAPN(r.APN)
+	case r.Emergency:
+		return cmp.Or(r.APN, "EMERGENCY")
+	}
+	return r.APN
 }
 
 // Gateway is where an ePDG listens. Zero ports are 500 and 4500.
@@ -39,6 +72,10 @@ type Gateway struct {
 }
 
 func (g Gateway) paths(link Link) (first, nat ike.Path) {
+	if stream := link.stream(); stream != nil {
+		path := ike.Path{Local: addrPort(stream.LocalAddr()), Remote: addrPort(stream.RemoteAddr()), Stream: true}
+		return path, path
+	}
 	return ike.Path{Local: addrPort(link.IKE.LocalAddr()), Remote: netip.AddrPortFrom(g.Addr, cmp.Or(g.Port, 500))},
 		ike.Path{Local: addrPort(link.NAT.LocalAddr()), Remote: netip.AddrPortFrom(g.Addr, cmp.Or(g.NATPort, 4500))}
 }
@@ -48,6 +85,12 @@ type Request struct {
 	Gateway    Gateway
 	Subscriber Subscriber
 	APN        string // none asks for the default one
+	// PDG uses the names of TS 24.234.
+	PDG bool
+	// Emergency asks for the emergency APN, and goes on if EAP fails.
+	Emergency bool
+	// Login, if set, is for a second round of authentication.
+	Login *Login
 	// IPv4 and IPv6 are the families to ask for. With neither, the profile decides.
 	IPv4, IPv6 bool
 	// Handover has the addresses to keep (TS 24.302 7.2.2).
@@ -61,11 +104,12 @@ type Request struct {
 
 // Attach sets up a tunnel. A gateway's refusal is an [*ike.PeerError].
 func (s *Station) Attach(ctx context.Context, r Request) (*Connection, error) {
-	if !identity.IsIMSI(r.Subscriber.IMSI) || r.Subscriber.USIM == nil || r.Subscriber.MNCDigits > 3 {
-		return nil, errors.New("ue: a subscriber needs an IMSI and a USIM")
+	if !identity.IsIMSI(r.Subscriber.IMSI) || r.Subscriber.USIM == nil && (!r.Emergency || r.Subscriber.IMEI == "") || r.Subscriber.MNCDigits > 3 {
+		return nil, errors.New("ue: a subscriber needs an IMSI, and a USIM or, for an emergency, an IMEI")
 	}
 	c := newConnection(s, r)
-	card := &aka.Peer{Identity: r.Subscriber.home().RootNAI(r.Subscriber.IMSI), USIM: r.Subscriber.USIM}
+	card := newConversation(r)
+	defer card.close()
 	initiation := s.initiation(r, c, card)
 	if r.Adjust != nil {
 		r.Adjust(&initiation)
@@ -82,7 +126,10 @@ func (s *Station) Attach(ctx context.Context, r Request) (*Connection, error) {
 		return nil, err
 	}
 	settings := swu.ParseReply(granted.Config, s.profile.pcscf)
-	c.IKE, c.Granted = conn, granted
+	if stream := s.currentLink().stream(); stream != nil && settings.Keepalive > 0 {
+		stream.SetKeepalive(settings.Keepalive)
+	}
+	c.IKE, c.Granted, c.Identity = conn, granted, card.name
 	c.IPv4, c.IPv6, c.DNS, c.PCSCF = settings.IPv4, settings.IPv6, settings.DNS, settings.PCSCF
 	if !c.IPv4.IsValid() && !c.IPv6.IsValid() {
 		err = errors.New("the gateway gave no address")
@@ -100,22 +147,25 @@ func (s *Station) pretendsNAT(link Link) bool {
 	return link.ESP == nil || s.profile.pretendNAT && addrPort(link.NAT.LocalAddr()).Addr().Is4()
 }
 
-func (s *Station) initiation(r Request, c *Connection, card *aka.Peer) ike.Initiation {
+func (s *Station) initiation(r Request, c *Connection, card *conversation) ike.Initiation {
 	p, link := s.profile, s.currentLink()
 	i := ike.Initiation{
 		PretendNAT: s.pretendsNAT(link), BusyWhileMoving: p.busyWhileMoving, InitNotifies: notifies(p.initNotifies),
-		IDi: payload.ID{Type: payload.RFC822, Data: card.Identity}, Notifies: notifies(p.authNotifies),
+		IDi: payload.ID{Type: payload.RFC822, Data: card.name}, Notifies: notifies(p.authNotifies),
 		Authorities: r.Authorities, ConfigLast: p.configLast,
 		Trust: func(responder ike.Responder) error {
 			c.Responder = responder
 			return s.trust(responder, r)
 		},
-		EAP:    (&conversation{card: card, imei: r.Subscriber.IMEI}).answer,
+		EAP:    card.answer,
 		Tunnel: c.tunnel,
 	}
 	i.Path, i.NATPath = r.Gateway.paths(link)
-	if r.APN != "" {
-		i.IDr = payload.ID{Type: p.idrType, Data: r.APN}
+	if r.idr() != "" {
+		i.IDr = payload.ID{Type: p.idrType, Data: r.idr()}
+	}
+	if r.Login != nil {
+		i.Second = &ike.Round{IDi: payload.ID{Type: payload.RFC822, Data: r.Login.User}, EAP: r.Login.answer}
 	}
 	if p.idiUser != "" {
 		i.IDi.Data = p.idiUser + "@nai." + r.Subscriber.home().Realm()
@@ -129,7 +179,9 @@ func (s *Station) initiation(r Request, c *Connection, card *aka.Peer) ike.Initi
 	if r.InitialContact {
 		i.Notifies = append(i.Notifies, payload.Notify{Type: payload.InitialContact})
 	}
-	i.Config, i.Selectors = p.configuration(r)
+	if i.Config, i.Selectors = p.configuration(r); i.Path.Stream {
+		i.Config = append(i.Config, swu.Keepalive(10*time.Minute))
+	}
 	return i
 }
 
@@ -172,6 +224,15 @@ func (s *Station) trust(responder ike.Responder, r Request) error {
 	if len(responder.Certificates) == 0 {
 		return nil // EAP-AKA will prove the network
 	}
+	name := responder.ID.Data
+	if s.profile.wantsGatewayName {
+		name = r.Subscriber.home().GatewayName()
+	}
+	return verify(responder.Certificates, name, r.Authorities)
+}
+
+// verify takes any name if it is given none.
+func verify(chain []*x509.Certificate, name string, authorities []*x509.Certificate) error {
 	pool := func(certs []*x509.Certificate) *x509.CertPool {
 		p := x509.NewCertPool()
 		for _, cert := range certs {
@@ -179,39 +240,8 @@ func (s *Station) trust(responder ike.Responder, r Request) error {
 		}
 		return p
 	}
-	name := responder.ID.Data
-	if s.profile.wantsGatewayName {
-		name = r.Subscriber.home().GatewayName()
-	}
-	_, err := responder.Certificates[0].Verify(x509.VerifyOptions{
-		DNSName: name, Roots: pool(r.Authorities), Intermediates: pool(responder.Certificates[1:]),
-		KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
+	_, err := chain[0].Verify(x509.VerifyOptions{
+		DNSName: name, Roots: pool(authorities), Intermediates: pool(chain[1:]), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
 	})
 	return err
-}
-
-// conversation is the handset's side of EAP.
-type conversation struct {
-	card      *aka.Peer
-	imei      string
-	imeiAsked bool
-}
-
-func (c *conversation) answer(raw []byte, notifies payload.Notifies) (answer ike.EAPAnswer, _ error) {
-	packet, err := eap.Parse(raw)
-	switch {
-	case err != nil:
-		return answer, err
-	case packet.Code == eap.Request:
-		answer.Response = c.card.Respond(packet).Marshal()
-	case packet.Code == eap.Success && c.card.MSK() != nil:
-		answer.MSK = c.card.MSK()
-	default:
-		return answer, errors.New("it ended before the network had proved itself")
-	}
-	// The IMEI is only for a network that has proved itself.
-	if c.imeiAsked = c.imeiAsked || notifies.Has(payload.DeviceIdentity); c.imeiAsked && c.imei != "" && c.card.MSK() != nil {
-		answer.Notifies, c.imeiAsked = payload.Notifies{swu.Device(c.imei)}, false
-	}
-	return answer, nil
 }

@@ -22,6 +22,7 @@ var errClosed = errors.New("the handset closed the connection")
 type Connection struct {
 	IPv4, IPv6 netip.Addr // either may be zero
 	DNS, PCSCF []netip.Addr
+	Identity   string // that it began with
 	Responder  ike.Responder
 	Granted    ike.Granted
 	// IKE can rekey, add children and so on.

@@ -13,6 +13,7 @@ import (
 
 	"epdg/esp"
 	"epdg/ike"
+	"epdg/internal/ftt"
 )
 
 // partingTime is how long a closing station tries to delete its tunnels.
@@ -20,7 +21,7 @@ const partingTime = 2 * time.Second
 
 // Link is a station's place on one Wi-Fi network.
 type Link struct {
-	IKE, NAT net.PacketConn // UDP sockets, at one address
+	IKE, NAT net.PacketConn // UDP sockets, at one address, unless the link is from [Stream.Open]
 	// ESP is a raw socket for protocol 50. Without one, the station pretends to be behind a NAT.
 	ESP net.PacketConn
 }
@@ -51,6 +52,8 @@ func OpenLink(addr netip.Addr) (link Link, err error) {
 func addrPort(addr net.Addr) netip.AddrPort {
 	switch addr := addr.(type) {
 	case *net.UDPAddr:
+		return netip.AddrPortFrom(addr.AddrPort().Addr().Unmap(), addr.AddrPort().Port())
+	case *net.TCPAddr:
 		return netip.AddrPortFrom(addr.AddrPort().Addr().Unmap(), addr.AddrPort().Port())
 	case *net.IPAddr:
 		ip, _ := netip.AddrFromSlice(addr.IP)
@@ -95,8 +98,15 @@ func (s *Station) Join(link Link) {
 	defer s.mu.Unlock()
 	s.link = link
 	for _, sock := range []socket{{link.IKE, false}, {link.NAT, true}, {link.ESP, false}} {
-		if sock.PacketConn != nil && s.sockets[addrPort(sock.LocalAddr())] != sock {
-			s.sockets[addrPort(sock.LocalAddr())] = sock
+		if sock.PacketConn == nil {
+			continue
+		}
+		local := addrPort(sock.LocalAddr())
+		if old, taken := s.sockets[local]; old != sock {
+			if taken {
+				old.Close()
+			}
+			s.sockets[local] = sock
 			s.readers.Go(func() { s.read(sock) })
 		}
 	}
@@ -110,12 +120,13 @@ func (s *Station) currentLink() Link {
 
 func (s *Station) read(sock socket) {
 	local, buffer := addrPort(sock.LocalAddr()), make([]byte, 1<<16)
+	_, isStream := sock.PacketConn.(*ftt.Conn)
 	for {
 		n, from, err := sock.ReadFrom(buffer)
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
-		switch data, path := buffer[:n], (ike.Path{Local: local, Remote: addrPort(from)}); {
+		switch data, path := buffer[:n], (ike.Path{Local: local, Remote: addrPort(from), Stream: isStream}); {
 		case err != nil:
 		case sock.marked && bytes.HasPrefix(data, nonESPMarker):
 			s.endpoint.Deliver(path, data[len(nonESPMarker):])

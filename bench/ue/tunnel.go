@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"net/netip"
 	"slices"
 	"sync"
 
@@ -99,12 +98,9 @@ func (t *tunnel) removeLocked(spi esp.SPI) {
 }
 
 func (t *tunnel) Move(path ike.Path, encapsulated bool) {
-	if !encapsulated {
-		path = ike.Path{Local: netip.AddrPortFrom(path.Local.Addr(), 0), Remote: netip.AddrPortFrom(path.Remote.Addr(), 0)}
-	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.path = path
+	t.path = path.ForESP(encapsulated)
 }
 
 func (t *tunnel) Sequences(spi esp.SPI) (in, out uint64) {

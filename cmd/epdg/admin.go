@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -16,26 +17,38 @@ import (
 
 	"epdg/config"
 	"epdg/internal/admin"
+	"epdg/internal/node"
 	"epdg/internal/starter"
 )
 
 func newTable(out io.Writer) *tabwriter.Writer { return tabwriter.NewWriter(out, 0, 0, 2, ' ', 0) }
 
-// asking makes cmd one that asks a running gateway, and prints the answer as text or as JSON.
-func asking[T any](cmd *cobra.Command, ask func(admin.Client, []string) (T, error), show func(io.Writer, T)) *cobra.Command {
-	path := cmd.Flags().StringP("config", "c", "", "the gateway's configuration `FILE`, which names its socket (default: "+starter.ConfigName+", if it is there)")
-	socket := cmd.Flags().String("socket", string(config.Default().Admin.Socket), "the gateway's admin socket")
+// asked is a program that has a socket.
+type asked struct {
+	program config.Program
+	socket  func(*config.Config) string
+}
+
+var (
+	theGateway   = asked{config.ForGateway, func(c *config.Config) string { return string(c.Admin.Socket) }}
+	theAAAServer = asked{config.ForAAAServer, node.AAASocket}
+)
+
+// asking makes cmd one that asks a running program, and prints the answer as text or as JSON.
+func asking[T any](whom asked, cmd *cobra.Command, ask func(admin.Client, []string) (T, error), show func(io.Writer, T)) *cobra.Command {
+	path := cmd.Flags().StringP("config", "c", "", "the configuration `FILE`, which names the socket (default: "+starter.ConfigName+", if it is there)")
+	socket := cmd.Flags().String("socket", whom.socket(config.Default()), "the admin socket")
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if _, err := os.Stat(starter.ConfigName); err == nil && *path == "" {
 			*path = starter.ConfigName
 		}
 		if *path != "" && !cmd.Flags().Changed("socket") {
-			c, err := config.Load(*path)
+			c, err := whom.program.Load(*path)
 			if err != nil {
 				return err
 			}
-			*socket = string(c.Admin.Socket)
+			*socket = whom.socket(c)
 		}
 		answer, err := ask(admin.Client{Socket: *socket}, args)
 		if err != nil {
@@ -55,7 +68,7 @@ func asking[T any](cmd *cobra.Command, ask func(admin.Client, []string) (T, erro
 
 func newTunnels() *cobra.Command {
 	cmd := &cobra.Command{Use: "tunnels", Short: "List the tunnels of a running gateway", Args: cobra.NoArgs}
-	return asking(cmd, func(client admin.Client, _ []string) ([]admin.Tunnel, error) { return client.Tunnels(cmd.Context()) }, showTunnels)
+	return asking(theGateway, cmd, func(client admin.Client, _ []string) ([]admin.Tunnel, error) { return client.Tunnels(cmd.Context()) }, showTunnels)
 }
 
 func showTunnels(out io.Writer, tunnels []admin.Tunnel) {
@@ -71,14 +84,14 @@ func showTunnels(out io.Writer, tunnels []admin.Tunnel) {
 	}
 	fmt.Fprintln(out, "IMSI\tAPN\tIPV4\tIPV6\tPEER\tDATAPATH\tESP\tPACKETS UP/DOWN\tAGE")
 	for _, t := range tunnels {
-		fmt.Fprintf(out, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%d/%d\t%s\n", t.IMSI, t.APN, orDash(t.IPv4), orDash(t.IPv6), t.Peer,
+		fmt.Fprintf(out, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%d/%d\t%s\n", cmp.Or(t.IMSI, "unproved"), t.APN, orDash(t.IPv4), orDash(t.IPv6), t.Peer,
 			t.Datapath, t.ESP, t.Uplink.Packets, t.Downlink.Packets, time.Since(t.Since).Round(time.Second))
 	}
 }
 
 func newStatus() *cobra.Command {
 	cmd := &cobra.Command{Use: "status", Short: "Show the counts of a running gateway", Args: cobra.NoArgs}
-	return asking(cmd, func(client admin.Client, _ []string) (admin.Status, error) { return client.Status(cmd.Context()) }, showStatus)
+	return asking(theGateway, cmd, func(client admin.Client, _ []string) (admin.Status, error) { return client.Status(cmd.Context()) }, showStatus)
 }
 
 func showStatus(out io.Writer, s admin.Status) {
@@ -111,13 +124,16 @@ func listCounts(counts map[string]uint64) string {
 func newDisconnect() *cobra.Command {
 	cmd := &cobra.Command{Use: "disconnect IMSI", Short: "End a subscriber's tunnels", Args: exactlyOne("an IMSI")}
 	apn := cmd.Flags().String("apn", "", "end only the tunnels to this APN")
-	return asking(cmd, func(client admin.Client, args []string) (admin.Disconnected, error) {
+	return asking(theGateway, cmd, func(client admin.Client, args []string) (admin.Disconnected, error) {
 		answer, err := client.Disconnect(cmd.Context(), args[0], *apn)
-		if err == nil && answer.Tunnels == 0 {
+		if err == nil && answer.Tunnels+answer.Spared == 0 {
 			err = fmt.Errorf("%s has no such tunnel", args[0])
 		}
 		return answer, err
 	}, func(out io.Writer, answer admin.Disconnected) {
 		fmt.Fprintf(out, "Tunnels ended: %d\n", answer.Tunnels)
+		if answer.Spared > 0 {
+			fmt.Fprintf(out, "Left up, since they are for an emergency: %d\n", answer.Spared)
+		}
 	})
 }

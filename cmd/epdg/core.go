@@ -2,6 +2,8 @@ package main
 
 import (
 	"context"
+	"fmt"
+	"io"
 	"log/slog"
 	"os"
 	"os/signal"
@@ -11,6 +13,7 @@ import (
 
 	"epdg/aaa/server"
 	"epdg/config"
+	"epdg/internal/admin"
 	"epdg/internal/node"
 )
 
@@ -21,6 +24,10 @@ func newAAA() *cobra.Command {
 		Long: `Run the built-in AAA server alone, for gateways that list it in aaa.peers.
 On SIGHUP it reads the subscriber file again, and tells the gateways of the sessions that this changes.`,
 	}
+	cmd.AddCommand(
+		newDemand(server.Abort, "Have the gateways end a subscriber's tunnels (ASR)"),
+		newDemand(server.Reauthorise, "Have the gateways fetch a subscriber's profile again (RAR)"),
+		newDemand(server.Reauthenticate, "Have the gateways authenticate a subscriber again (RAR)"))
 	return withConfig(cmd, new(config.ForAAAServer), func(_ string, c *config.Config) error {
 		hangups := make(chan os.Signal, 1)
 		signal.Notify(hangups, syscall.SIGHUP)
@@ -41,6 +48,22 @@ On SIGHUP it reads the subscriber file again, and tells the gateways of the sess
 			case <-cmd.Context().Done():
 				return running.Close()
 			}
+		}
+	})
+}
+
+func newDemand(demand server.Demand, short string) *cobra.Command {
+	cmd := &cobra.Command{Use: string(demand) + " IMSI", Short: short, Args: exactlyOne("an IMSI")}
+	apn := cmd.Flags().String("apn", "", "only for the sessions with this APN")
+	return asking(theAAAServer, cmd, func(client admin.Client, args []string) (admin.Demanded, error) {
+		answer, err := client.Demand(cmd.Context(), demand, args[0], *apn)
+		if err == nil && answer == (admin.Demanded{}) {
+			err = fmt.Errorf("%s has no such session", args[0])
+		}
+		return answer, err
+	}, func(out io.Writer, answer admin.Demanded) {
+		if fmt.Fprintf(out, "Sessions whose gateway agreed: %d\n", answer.Told); answer.Failed > 0 {
+			fmt.Fprintf(out, "Out of reach, or for an emergency: %d\n", answer.Failed)
 		}
 	})
 }

@@ -48,6 +48,8 @@ type Options struct {
 	SWu []string
 	// SWuPorts are the gateway's own UDP ports, which no tunnel may reach.
 	SWuPorts []uint16
+	// StreamPort is the TCP port of firewall traversal, if that is on.
+	StreamPort uint16
 	// Egress names the interfaces that face PDNs. None means all but those of SWu.
 	Egress []string
 	// MTU is the longest packet for a handset. The host holds IPv4 to it, and has TCP keep within it both ways.

@@ -84,11 +84,17 @@ func spoofingRules(fromTunnel match, options Options) []rule {
 func hostRules(fromTunnel match, options Options) (rules []rule) {
 	// A tunnel that ran through itself would seal its own packets without end.
 	rules = append(rules, drop(datapath.DropHostService, fromTunnel, matchProtocol(unix.IPPROTO_ESP)))
-	for _, port := range options.SWuPorts {
-		rules = append(rules, drop(datapath.DropHostService, fromTunnel, matchProtocol(unix.IPPROTO_UDP), match{
+	toPort := func(port uint16) match {
+		return match{
 			&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseTransportHeader, Offset: 2, Len: 2},
 			&expr.Cmp{Register: 1, Data: binary.BigEndian.AppendUint16(nil, port)},
-		}))
+		}
+	}
+	for _, port := range options.SWuPorts {
+		rules = append(rules, drop(datapath.DropHostService, fromTunnel, matchProtocol(unix.IPPROTO_UDP), toPort(port)))
+	}
+	if options.StreamPort != 0 {
+		rules = append(rules, drop(datapath.DropHostService, fromTunnel, matchProtocol(unix.IPPROTO_TCP), toPort(options.StreamPort)))
 	}
 	for _, pool := range options.Pools {
 		if pool.AllowHost {

@@ -37,6 +37,7 @@ const (
 	RATTypeNotAllowed       NotifyType = 11001
 	IMEINotAccepted         NotifyType = 11005
 	PLMNNotAllowed          NotifyType = 11011
+	NoUnprovedEmergency     NotifyType = 11055
 )
 
 // Statuses of IKEv2 and its extensions.
@@ -55,6 +56,8 @@ const (
 	Cookie2                   NotifyType = 16401
 	NoNATsAllowed             NotifyType = 16402
 	AuthLifetime              NotifyType = 16403
+	MultipleAuthSupported     NotifyType = 16404
+	AnotherAuthFollows        NotifyType = 16405
 	RedirectSupported         NotifyType = 16406
 	EAPOnlyAuthentication     NotifyType = 16417
 	FragmentationSupported    NotifyType = 16430
@@ -68,6 +71,7 @@ const (
 	IPv4OnlyAllowed       NotifyType = 41050
 	IPv6OnlyAllowed       NotifyType = 41051
 	DeviceIdentity        NotifyType = 41101
+	EmergencySupport      NotifyType = 41112
 	N1ModeCapability      NotifyType = 51015
 )
 
@@ -87,6 +91,7 @@ var notifyNames = map[NotifyType]string{
 	UnexpectedNATDetected:      "UNEXPECTED_NAT_DETECTED",
 	TemporaryFailure:           "TEMPORARY_FAILURE",
 	ChildSANotFound:            "CHILD_SA_NOT_FOUND",
+	NoUnprovedEmergency:        "UNAUTHENTICATED_EMERGENCY_NOT_SUPPORTED",
 	PDNConnectionRejection:     "PDN_CONNECTION_REJECTION",
 	MaxConnectionReached:       "MAX_CONNECTION_REACHED",
 	Non3GPPAccessNotAllowed:    "NON_3GPP_ACCESS_TO_EPC_NOT_ALLOWED",

@@ -35,6 +35,7 @@ const (
 	HomeAgentAddress AttributeType = 19 // TS 24.302 8.2.4.1
 	IPv4PCSCF        AttributeType = 20 // RFC 7651
 	IPv6PCSCF        AttributeType = 21 // RFC 7651
+	FTTKeepalive     AttributeType = 22
 	LivenessPeriod   AttributeType = 24 // TIMEOUT_PERIOD_FOR_LIVENESS_CHECK
 )
 

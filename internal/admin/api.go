@@ -12,7 +12,7 @@ import (
 type Gateway interface {
 	Status() Status
 	Tunnels() []Tunnel
-	Disconnect(imsi, apn string) int
+	Disconnect(imsi, apn string) Disconnected
 }
 
 // Status is the answer of GET /v1/status.
@@ -26,6 +26,7 @@ type Status struct {
 	IKESAs         int               `json:"ike_sas"`
 	ChildSAs       int               `json:"child_sas"`
 	HalfOpen       int               `json:"half_open"`
+	TLSConnections int               `json:"tls_connections"`
 	Attaches       map[string]uint64 `json:"attaches"`
 	WeakGroups     uint64            `json:"weak_groups"`
 	CookiesSent    uint64            `json:"cookies_sent"`
@@ -44,6 +45,7 @@ type Tunnel struct {
 	IPv6Prefix netip.Prefix   `json:"ipv6_prefix"`
 	Peer       netip.AddrPort `json:"peer"`
 	InUDP      bool           `json:"in_udp"`
+	InTLS      bool           `json:"in_tls"`
 	Datapath   string         `json:"datapath"`
 	IKE        string         `json:"ike"`
 	ESP        string         `json:"esp"`
@@ -52,6 +54,10 @@ type Tunnel struct {
 	Downlink   Traffic        `json:"downlink"`
 	PGW        netip.Addr     `json:"pgw"`
 	Bearers    []Bearer       `json:"bearers"`
+
+	User             string `json:"user"`
+	Emergency        bool   `json:"emergency"`
+	UnprovedIdentity string `json:"unproved_identity"`
 }
 
 // Bearer is one of a tunnel's on S2b.
@@ -71,6 +77,7 @@ type Traffic struct {
 // Disconnected is the answer of DELETE /v1/tunnels.
 type Disconnected struct {
 	Tunnels int `json:"disconnected"`
+	Spared  int `json:"spared"` // since they are for an emergency
 }
 
 const (

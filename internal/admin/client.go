@@ -37,7 +37,7 @@ func call[T any](ctx context.Context, c Client, method, route string) (answer T,
 	case errors.Is(err, os.ErrPermission):
 		return answer, fmt.Errorf("%s is open only to the user that the gateway runs as", c.Socket)
 	case err != nil:
-		return answer, fmt.Errorf("no gateway answers at %s; is `epdg run` running with this configuration?", c.Socket)
+		return answer, fmt.Errorf("nothing answers at %s; is `epdg run` or `epdg aaa` running with this configuration?", c.Socket)
 	}
 	defer conn.Close()
 	client := http.Client{Timeout: clientTimeout, Transport: &http.Transport{

@@ -26,10 +26,6 @@ const (
 
 // ServeAPI answers on a Unix socket that only its owner can use.
 func ServeAPI(path string, gateway Gateway) (io.Closer, error) {
-	listener, err := listenUnix(path)
-	if err != nil {
-		return nil, fmt.Errorf("admin socket %s: %w", path, err)
-	}
 	routes := http.NewServeMux()
 	routes.HandleFunc("GET "+statusRoute, func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, gateway.Status()) })
 	routes.HandleFunc("GET "+tunnelsRoute, func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, gateway.Tunnels()) })
@@ -39,8 +35,16 @@ func ServeAPI(path string, gateway Gateway) (io.Closer, error) {
 			http.Error(w, "name a subscriber with ?imsi=", http.StatusBadRequest)
 			return
 		}
-		writeJSON(w, Disconnected{gateway.Disconnect(imsi, strings.ToLower(r.URL.Query().Get("apn")))})
+		writeJSON(w, gateway.Disconnect(imsi, strings.ToLower(r.URL.Query().Get("apn"))))
 	})
+	return serveUnix(path, routes)
+}
+
+func serveUnix(path string, routes http.Handler) (io.Closer, error) {
+	listener, err := listenUnix(path)
+	if err != nil {
+		return nil, fmt.Errorf("admin socket %s: %w", path, err)
+	}
 	return serve(listener, routes, func() { os.Remove(path) }), nil
 }
 
@@ -49,14 +53,14 @@ func writeJSON[T any](w http.ResponseWriter, value T) {
 	_ = json.NewEncoder(w).Encode(value) // fails only if the client has gone
 }
 
-type server struct {
+type running struct {
 	http    *http.Server
 	done    chan struct{}
 	cleanUp func()
 }
 
-func serve(listener net.Listener, routes http.Handler, cleanUp func()) *server {
-	s := &server{
+func serve(listener net.Listener, routes http.Handler, cleanUp func()) *running {
+	s := &running{
 		&http.Server{Handler: routes, MaxHeaderBytes: maxHeaderLen, ReadTimeout: clientTimeout, WriteTimeout: clientTimeout},
 		make(chan struct{}), cleanUp,
 	}
@@ -67,7 +71,7 @@ func serve(listener net.Listener, routes http.Handler, cleanUp func()) *server {
 	return s
 }
 
-func (s *server) Close() error {
+func (s *running) Close() error {
 	err := s.http.Close()
 	<-s.done
 	s.cleanUp()

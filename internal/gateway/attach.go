@@ -16,12 +16,12 @@ import (
 	"epdg/ike/payload"
 	"epdg/internal/identity"
 	"epdg/internal/swu"
+	"epdg/pgw"
 )
 
-const (
-	maxIdentityLen = 253 // RFC 7542 2.3
-	maxEAPRounds   = 8
-)
+const maxEAPRounds = 32
+
+var errTooManyRounds = ike.Refuse(payload.AuthenticationFailed, "EAP took more than %d rounds", maxEAPRounds)
 
 // stage names a step of an attach in the log.
 type stage string
@@ -33,13 +33,16 @@ type attach struct {
 	tunnel    *tunnel
 	stage     stage
 
-	request  swu.Request
-	eapOnly  bool
-	named    payload.ID // as what we first named ourselves
-	verdict  aaa.Answer
-	failure  []byte           // the EAP-Failure to send with a refusal
-	notifies payload.Notifies // for the last response
-	leave    func()           // lets the subscriber's next attach go ahead
+	request        swu.Request
+	eapOnly        bool
+	named          payload.ID // as what we first named ourselves
+	noUICC         bool
+	verdict        aaa.Answer       // with no key, that on an emergency which goes on unproved
+	anotherFollows bool             // said the handset, with its last AUTH
+	credentials    *pgw.Credentials // of the second round
+	failure        []byte           // the EAP-Failure to send with a refusal
+	notifies       payload.Notifies // for the last response
+	leave          func()           // lets the subscriber's next attach go ahead
 }
 
 // attach is TS 24.302 7.4.1 and TS 33.234 6.1.5.1.
@@ -65,6 +68,7 @@ func (a *attach) run() error {
 		{"eap", a.relayEAP},
 		{"auth", a.checkAuth},
 		{"authorise", a.authorise},
+		{"login", a.logIn},
 		{"pdn", a.connect},
 		{"tunnel", a.accept},
 	} {
@@ -81,26 +85,25 @@ func (a *attach) readRequest() (err error) {
 	if err := h.Check(); err != nil {
 		return err
 	}
-	if h.IDi.Data == "" || len(h.IDi.Data) > maxIdentityLen {
-		return ike.Refuse(payload.AuthenticationFailed, "IDi has %d octets, and must have from 1 to %d", len(h.IDi.Data), maxIdentityLen)
+	if h.IDi.Data == "" || len(h.IDi.Data) > identity.MaxNAILen {
+		return ike.Refuse(payload.AuthenticationFailed, "IDi has %d octets, and must have from 1 to %d", len(h.IDi.Data), identity.MaxNAILen)
 	}
-	if a.tunnel.apn, err = a.requestedAPN(); err != nil {
-		return ike.Refuse(payload.NoAPNSubscription, "IDr %q is no APN: %w", clip(h.IDr.Data), err)
+	if a.tunnel.apn = a.defaultAPN; a.namesAPN() {
+		if a.tunnel.apn, err = identity.APN(h.IDr.Data); err != nil {
+			return ike.Refuse(payload.NoAPNSubscription, "IDr %q is no APN: %w", clip(h.IDr.Data), err)
+		}
 	}
 	a.request = swu.ParseRequest(h.Config)
 	if !a.request.IPv4 && !a.request.IPv6 {
 		return ike.Refuse(payload.FailedCPRequired, "the handset asked for no address")
 	}
-	return nil
+	return a.readEmergency()
 }
 
-// requestedAPN takes the gateway's own name, which some clients put in IDr, for no APN at all.
-func (a *attach) requestedAPN() (string, error) {
+// namesAPN takes the gateway's own name, which some clients put in IDr, for no APN at all, unless that is a W-APN.
+func (a *attach) namesAPN() bool {
 	id := a.handshake.IDr
-	if id.Data == "" || id.Data == a.Identity || id.Type != payload.FQDN && id.Type != payload.KeyID {
-		return a.defaultAPN, nil
-	}
-	return identity.APN(id.Data)
+	return id.Data != "" && (id.Data != a.Identity || identity.IsWAPN(id.Data)) && (id.Type == payload.FQDN || id.Type == payload.KeyID)
 }
 
 // apnID is the APN as the handset wrote it, or else the default one.
@@ -117,7 +120,7 @@ func (a *attach) identify() error {
 	a.named = a.apnID()
 	switch mode := a.Config.SWu.Authentication; {
 	case credential == nil:
-	case h.Notifies.Has(payload.EAPOnlyAuthentication) &&
+	case h.Notifies.Has(payload.EAPOnlyAuthentication) && !a.noUICC &&
 		(mode == config.AuthenticationEAPOnly || mode == config.AuthenticationAuto && !h.AsksFor(credential)):
 		credential = nil
 	default:
@@ -134,31 +137,40 @@ func (a *attach) identify() error {
 	return h.Identify(a.named, credential)
 }
 
-// relayEAP makes the first response from IDi, so that the handset is not asked who it is a second time.
+// identityResponse stands in for the handset's, so that it is not asked who it is a second time.
+func identityResponse(name string) []byte {
+	return eap.Packet{Code: eap.Response, Type: eap.Identity, Data: []byte(name)}.Marshal()
+}
+
 func (a *attach) relayEAP() (err error) {
 	h, t := a.handshake, a.tunnel
-	t.session = a.AAA.NewSession(aaa.Access{User: h.IDi.Data, APN: t.apn, Address: h.Path().Remote.Addr(), LocalAddresses: a.S2b == nil})
-	response := eap.Packet{Code: eap.Response, Type: eap.Identity, Data: []byte(h.IDi.Data)}.Marshal()
-	notifies := h.Notifies
+	t.session = a.AAA.NewSession(aaa.Access{
+		User: h.IDi.Data, APN: t.apn, Address: h.Path().Remote.Addr(), Emergency: t.isEmergency(), LocalAddresses: a.S2b == nil,
+	})
+	response, notifies := identityResponse(h.IDi.Data), h.Notifies
 	for range maxEAPRounds {
 		t.noteDevice(notifies)
-		if a.verdict, err = t.session.Authenticate(h.Context(), response); err != nil {
-			a.failure = a.verdict.EAP
-			return refusalForAAA(err)
-		}
-		if a.verdict.MSK != nil {
+		switch a.verdict, err = t.session.Authenticate(h.Context(), response); {
+		case err != nil:
+			response, err = a.afterFailure(err, response)
+		case a.verdict.MSK != nil:
 			return a.checkMethod(response)
+		default:
+			response, notifies, err = h.ExchangeEAP(a.verdict.EAP, a.deviceRequest()...)
 		}
-		if response, notifies, err = h.ExchangeEAP(a.verdict.EAP, a.deviceRequest()...); err != nil {
+		if err != nil || response == nil {
 			return err
 		}
 	}
-	return ike.Refuse(payload.AuthenticationFailed, "EAP took more than %d rounds", maxEAPRounds)
+	return errTooManyRounds
 }
 
 // checkMethod holds EAP-only authentication to methods that prove both ends (RFC 5998 4).
 func (a *attach) checkMethod(lastResponse []byte) error {
 	last, _ := eap.Parse(lastResponse)
+	if err := a.checkEmergencyMethod(last.Type); err != nil || a.tunnel.claimed != "" && a.Config.Emergency.AfterFailure {
+		return err
+	}
 	if a.eapOnly && !slices.Contains([]eap.Type{eap.AKA, eap.AKAPrime, eap.SIM, eap.TLS}, last.Type) {
 		return ike.Refuse(payload.AuthenticationFailed, "EAP type %d cannot stand in for the gateway's certificate", last.Type)
 	}
@@ -167,26 +179,39 @@ func (a *attach) checkMethod(lastResponse []byte) error {
 
 func (a *attach) deviceRequest() payload.Notifies {
 	if a.Config.SWu.RequestIMEI && a.tunnel.imei == "" {
-		return payload.Notifies{swu.DeviceRequest()}
+		return a.role.statuses(swu.DeviceRequest())
 	}
 	return nil
 }
 
-func (a *attach) checkAuth() error {
-	notifies, err := a.handshake.FinishEAP(a.verdict.EAP, a.verdict.MSK)
+func (a *attach) checkAuth() error { return a.finishEAP(a.verdict.EAP, a.verdict.MSK) }
+
+// finishEAP takes a nil key only where that has been found to be in order.
+func (a *attach) finishEAP(result, msk []byte) (err error) {
+	var notifies payload.Notifies
+	if msk == nil {
+		notifies, err = a.handshake.FinishKeyless(result)
+	} else {
+		notifies, err = a.handshake.FinishEAP(result, msk)
+	}
 	a.tunnel.noteDevice(notifies)
+	a.anotherFollows = notifies.Has(payload.AnotherAuthFollows)
 	return err
 }
 
 // authorise settles who the subscriber is: the AAA server's word, not IDi's.
 func (a *attach) authorise() error {
 	t, profile := a.tunnel, a.verdict.Profile
-	claimed, _ := identity.PermanentIMSI(a.handshake.IDi.Data)
-	imsi, ok := identity.ConfirmedIMSI(profile.Identity, claimed)
-	if !ok {
-		return fmt.Errorf("the AAA server confirmed no IMSI: Mobile-Node-Identifier is %q", clip(profile.Identity))
+	if t.claimed == "" {
+		claimed, _ := identity.PermanentIMSI(a.handshake.IDi.Data)
+		imsi, ok := identity.ConfirmedIMSI(profile.Identity, claimed)
+		if !ok {
+			return fmt.Errorf("the AAA server confirmed no IMSI: it names the subscriber %q", clip(profile.Identity))
+		}
+		t.imsi, t.msisdn = imsi, clip(profile.MSISDN)
+	} else {
+		*profile = aaa.Profile{Subscribed: true, QoS: profile.QoS, AMBR: profile.AMBR} // the rest might be another's
 	}
-	t.imsi, t.msisdn = imsi, clip(profile.MSISDN)
 	if _, served := a.apns[t.apn]; !served {
 		return ike.Refuse(payload.NoAPNSubscription, "the APN is not in the gateway's apns")
 	}
@@ -200,7 +225,7 @@ func (a *attach) accept() (err error) {
 	h, t := a.handshake, a.tunnel
 	settings := swu.Settings{
 		IPv4: t.pdn.IPv4, DNS: t.pdn.DNS, PCSCF: t.pdn.PCSCF,
-		Liveness: a.Config.SWu.HandsetLiveness,
+		Liveness: a.Config.SWu.HandsetLiveness, Keepalive: a.Config.SWu.FirewallTraversal.Keepalive,
 	}
 	if profile := a.verdict.Profile; profile.HostMobility {
 		settings.HomeAgents = profile.PGW.Addresses
@@ -217,14 +242,16 @@ func (a *attach) accept() (err error) {
 	if apn, _ := identity.APN(a.named.Data); apn != t.apn && h.IDr.Data != a.Identity {
 		a.nameAPN()
 	}
-	if err := t.open(); err != nil {
+	if err := t.open(a.verdict.Profile); err != nil {
 		return err
 	}
-	t.ike, t.since, a.notifies = h.Suite(), time.Now(), append(a.notifies, t.watchAAA(a.verdict.Profile)...)
+	t.ike, t.since, a.notifies = h.Suite(), time.Now(), append(a.role.statuses(a.notifies...), t.watchAAA(a.verdict.Profile)...)
 	if err := h.Accept(ike.Grant{Tunnel: t, Selectors: selectors, Config: a.request.Reply(settings, a.pcscf), Notifies: a.notifies}); err != nil {
 		return err
 	}
-	a.registry.add(t)
+	if a.registry.add(t); t.account != nil {
+		t.account.Start(t.pdn.Addresses, t.conn.Close)
+	}
 	a.countAttach(resultUp, t.ike.Group.Weak())
 	t.logUp()
 	return nil

@@ -99,7 +99,7 @@ func TestACardThatIsAheadResynchronises(t *testing.T) {
 func TestEitherSideCanEndATunnel(t *testing.T) {
 	run(t, settings{}, func(w *world) {
 		ims, internet, other := w.attach(as(1, "ims")), w.attach(as(1, "internet")), w.attach(as(2, "ims"))
-		if n := w.gateway.Disconnect(imsi(1), "ims"); n != 1 || isUp(ims) || !isUp(internet) {
+		if n := w.gateway.Disconnect(imsi(1), "ims"); n.Tunnels != 1 || isUp(ims) || !isUp(internet) {
 			w.Errorf("%d tunnels were ended, or the wrong ones", n)
 		}
 		testutil.OK(w, internet.IKE.DeleteChildren(internet.Granted.Child.In.SPI))

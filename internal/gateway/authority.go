@@ -40,6 +40,9 @@ func withReactivation(cause error) error {
 
 // watchAAA returns any notify for the last IKE_AUTH response.
 func (t *tunnel) watchAAA(profile *aaa.Profile) payload.Notifies {
+	if t.isEmergency() { // TS 24.234 8.3.2.3
+		return nil
+	}
 	defer t.session.Watch(aaaWatcher{t})
 	if profile.Lifetime == 0 {
 		return nil
@@ -118,5 +121,7 @@ func (t aaaWatcher) apply(profile *aaa.Profile) {
 	defer t.mu.Unlock()
 	if t.s2b != nil {
 		t.s2b.Resubscribe(profile.QoS, profile.AMBR)
+	} else if t.gateway.S2b == nil && !t.ended {
+		_ = t.setLocalBearers(profile) // only TEIDs can clash
 	}
 }

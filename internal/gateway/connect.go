@@ -20,20 +20,29 @@ const probeTime = 2 * time.Second
 
 var errReplaced = errors.New("a new attach of the subscriber replaced it")
 
-// connect gets the PDN connection. A subscriber's attaches pass through here one at a time.
+// connect gets the PDN connection, unless the second round has. A subscriber's attaches pass through here one at a time.
 func (a *attach) connect() (err error) {
 	t := a.tunnel
+	if t.pdn != nil {
+		return nil
+	}
 	request, err := a.pdnRequest()
 	if err != nil {
 		return err
 	}
-	if a.leave, err = a.registry.enter(a.handshake.Context(), t.imsi); err != nil {
+	if a.leave, err = a.registry.enter(a.handshake.Context(), t.owner()); err != nil {
 		return fmt.Errorf("waiting for the subscriber's other attaches: %w", err)
 	}
+	if err := a.checkDevice(); err != nil {
+		return err
+	}
 	a.replace(a.superseded())
-	err = a.openPDN(request)
-	if errors.Is(err, pgw.ErrAPNFull) && a.apns[t.apn].WhenFull != config.WhenFullReject && !errors.Is(err, errFromPGW) {
+	switch err = a.openPDN(request); {
+	case errors.Is(err, pgw.ErrAPNFull) && a.apns[t.apn].WhenFull != config.WhenFullReject && !errors.Is(err, errFromPGW):
 		a.makeRoom()
+		err = a.openPDN(request)
+	case errors.Is(err, pgw.ErrUEFull) && t.isEmergency():
+		a.freeBearerID()
 		err = a.openPDN(request)
 	}
 	if err != nil {
@@ -62,7 +71,10 @@ func (a *attach) pdnRequest() (pgw.Request, error) {
 	if !request.IPv4 && !request.IPv6 {
 		return request, ike.Refuse(payload.InternalAddressFailure, "the subscription has no address of a family that was asked for")
 	}
-	if !profile.HostMobility { // whose address is only a local one
+	if account := a.tunnel.account; account != nil && account.Address().IsValid() {
+		request.Static.IPv4 = account.Address()
+	}
+	if !profile.HostMobility && request.IMSI != "" { // the one has only a local address, and the other can show no right to any
 		request.Previous = pgw.Addresses{IPv4: a.request.PreviousIPv4, IPv6: netip.PrefixFrom(a.request.PreviousIPv6, 64).Masked()}
 	}
 	return request, nil
@@ -82,7 +94,7 @@ func (a *attach) explainFamilies() {
 
 // superseded returns the tunnels that the attach replaces whatever the APN's limit.
 func (a *attach) superseded() []*tunnel {
-	old := a.registry.find(a.tunnel.imsi, a.tunnel.apn)
+	old := a.registry.find(a.tunnel.imsi, a.tunnel.apn) // none, if it is unproved
 	// The handset knows of no other tunnel to this APN. It may to others: Android has an IKE SA for each.
 	if a.handshake.Notifies.Has(payload.InitialContact) {
 		return old
@@ -105,9 +117,10 @@ func (a *attach) makeRoom() {
 }
 
 // replace keeps the S2b session of a tunnel whose address the handset asks for, since a PGW has nothing to hand over to itself.
+// A PGW checks credentials only as it makes a session, though.
 func (a *attach) replace(tunnels []*tunnel) {
 	for _, t := range tunnels {
-		if a.tunnel.s2b == nil && a.asksForAddressOf(t) {
+		if a.tunnel.s2b == nil && a.credentials == nil && a.asksForAddressOf(t) {
 			a.tunnel.s2b = t.takeS2b()
 		}
 		t.conn.Close(errReplaced)

@@ -37,7 +37,7 @@ func (w *world) s2bNode(addr netip.Addr, restarts uint8) s2b.Node {
 }
 
 func (w *world) startPGW(i int, restarts uint8) {
-	started := node.NewS2bServer(w.config, w.s2bNode(pgwAddrs[i], restarts))
+	started := node.NewS2bServer(w.config, w.s2bNode(pgwAddrs[i], restarts), w.logins)
 	w.Cleanup(func() { started.Close() })
 	w.pgws[i] = started
 }

@@ -1,13 +1,11 @@
 package gateway
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 
-	"epdg/aaa"
-	"epdg/datapath"
 	"epdg/ike"
 	"epdg/pgw"
 	"epdg/pgw/s2b"
@@ -16,26 +14,28 @@ import (
 // errFromPGW marks what no change at the gateway would mend.
 var errFromPGW = errors.New("S2b")
 
-// openPDN asks the stub or a PGW, unless the attach has taken over a session. A PGW is
-// asked last of all, since on a handover it then lets go of the other access.
-func (a *attach) openPDN(request pgw.Request) (err error) {
+func (a *attach) openPDN(request pgw.Request) error {
+	if a.S2b != nil {
+		return a.askPGW(request)
+	}
+	var err error
+	if a.tunnel.pdn, err = a.Stub.Connect(request); err != nil {
+		return err
+	}
+	return a.registry.reserve(a.tunnel)
+}
+
+// askPGW does so last of all, since on a handover that then lets go of the other access. It need not if the attach has taken over a session.
+func (a *attach) askPGW(request pgw.Request) (err error) {
 	t := a.tunnel
-	if a.S2b == nil {
-		t.pdn, err = a.Stub.Connect(request)
-	} else {
-		err = a.checkLimits()
+	if err = a.checkLimits(); err == nil && !t.counted {
+		err = a.registry.reserve(t)
 	}
 	if err != nil {
 		return err
 	}
-	if t.counted = a.registry.reserve(); !t.counted {
-		return errors.New("the gateway has all the tunnels that limits.tunnels allows")
-	}
-	if a.S2b == nil {
-		return nil
-	}
 	if t.s2b != nil {
-		t.s2b.Resubscribe(subscribedQoS(a.verdict.Profile, t.apn))
+		t.s2b.Resubscribe(t.qosForPGW(a.verdict.Profile))
 	} else if t.s2b, err = a.S2b.Connect(a.handshake.Context(), a.s2bRequest(request)); err != nil {
 		return fmt.Errorf("%w: %w", errFromPGW, err)
 	}
@@ -46,10 +46,10 @@ func (a *attach) openPDN(request pgw.Request) (err error) {
 // checkLimits does for S2b what the stub does for itself.
 func (a *attach) checkLimits() error {
 	t := a.tunnel
-	switch {
+	switch ordinary := slices.DeleteFunc(a.registry.find(t.imsi, ""), (*tunnel).isEmergency); {
 	case len(a.registry.find(t.imsi, t.apn)) >= a.apns[t.apn].MaxConnectionsPerUE:
 		return pgw.ErrAPNFull
-	case len(a.registry.find(t.imsi, "")) >= a.Config.Limits.PDNConnectionsPerUE:
+	case len(ordinary) >= a.Config.Limits.PDNConnectionsPerUE && !t.isEmergency():
 		return pgw.ErrUEFull
 	}
 	return nil
@@ -58,11 +58,11 @@ func (a *attach) checkLimits() error {
 func (a *attach) s2bRequest(request pgw.Request) s2b.Request {
 	t, profile, path := a.tunnel, a.verdict.Profile, a.handshake.Path()
 	r := s2b.Request{
-		Request: request, MSISDN: t.msisdn, IMEI: t.imei,
+		Request: request, MSISDN: t.msisdn, IMEI: t.imei, Credentials: a.credentials,
 		Handset: whereabouts(path, a.handshake.Encapsulated()), Gateway: path.Local.Addr(),
 		Wildcard: profile.Wildcard, OperatorID: profile.OperatorID, Charging: profile.Charging,
 	}
-	r.QoS, r.AMBR = subscribedQoS(profile, t.apn)
+	r.QoS, r.AMBR = t.qosForPGW(profile)
 	r.AAAHost, r.AAARealm = t.session.Server()
 	if handover := request.Previous != (pgw.Addresses{}); !profile.HostMobility && (handover || !profile.PGW.Dynamic) {
 		r.Anchor = s2b.Anchor{Host: profile.PGW.Host, Addresses: profile.PGW.Addresses}
@@ -72,20 +72,7 @@ func (a *attach) s2bRequest(request pgw.Request) s2b.Request {
 
 // whereabouts has the handset's port only if its ESP is in UDP (TS 29.274 7.2.1).
 func whereabouts(path ike.Path, encapsulated bool) netip.AddrPort {
-	if encapsulated {
-		return path.Remote
-	}
-	return netip.AddrPortFrom(path.Remote.Addr(), 0)
-}
-
-// subscribedQoS fills in what a PGW needs and the AAA server has left out.
-func subscribedQoS(profile *aaa.Profile, apn string) (pgw.QoS, pgw.Rates) {
-	const bestEffort, imsSignalling, priority, gigabit = 9, 5, 8, 1_000_000
-	usual := pgw.QoS{Class: bestEffort, Priority: priority, Preemptable: true}
-	if apn == "ims" { // GSMA IR.92 4.3.1
-		usual.Class = imsSignalling
-	}
-	return cmp.Or(profile.QoS, usual), cmp.Or(profile.AMBR, pgw.Rates{Uplink: gigabit, Downlink: gigabit})
+	return path.ForESP(encapsulated && !path.Stream).Remote
 }
 
 func (g *Gateway) pdnConnections() int {
@@ -109,12 +96,8 @@ func (t *tunnel) takeS2b() *s2b.Session {
 // pgwWatcher is a tunnel's [s2b.Watcher].
 type pgwWatcher struct{ *tunnel }
 
-func (t pgwWatcher) SetBearers(bearers []s2b.Bearer) error {
-	list := make([]datapath.Bearer, len(bearers))
-	for i, b := range bearers {
-		list[i] = datapath.Bearer{LocalTEID: b.LocalTEID, RemoteTEID: b.RemoteTEID, PGW: b.Peer, Filters: b.Filters}
-	}
-	return t.path.SetBearers(list)
+func (t pgwWatcher) SetBearers(bearers []s2b.Bearer, ambr pgw.Rates) error {
+	return t.setBearers(bearers, ambr)
 }
 
 // Ended asks the handset to come back, unless the PGW meant the end (TS 24.302 7.4.3.1).

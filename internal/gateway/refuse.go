@@ -71,16 +71,17 @@ func (a *attach) refuse(cause error) {
 		notify.Type = payload.AuthenticationFailed
 	}
 	var backoff payload.Notifies
-	if wait := a.Config.SWu.Backoff; wait > 0 && (notify.Type == payload.NetworkFailure || notify.Type == payload.InternalAddressFailure) {
-		backoff = append(backoff, swu.Backoff(wait))
+	if wait := a.Config.SWu.Backoff; wait > 0 && !t.isEmergency() && (notify.Type == payload.NetworkFailure || notify.Type == payload.InternalAddressFailure) {
+		backoff = a.role.statuses(swu.Backoff(wait))
 	}
+	notify, name := a.role.refusal(notify, cause)
 	if packet, _ := eap.Parse(a.failure); packet.Code != eap.Failure || notify.Type != payload.AuthenticationFailed {
 		a.failure = nil // beside any other notify, it would make a handset blame its USIM
 	}
 
 	result, sent := resultAbandoned, "none"
 	if h.Refuse(&ike.Refusal{Notify: notify, Cause: cause}, a.failure, backoff...) {
-		result, sent = strconv.Itoa(int(notify.Type)), notify.Type.String()
+		result, sent = strconv.Itoa(int(notify.Type)), name
 	}
 	a.countAttach(result, false)
 	claimed, _ := identity.PermanentIMSI(h.IDi.Data)

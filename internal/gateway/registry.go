@@ -2,17 +2,26 @@ package gateway
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"sync"
+
+	"epdg/config"
 )
 
-// registry finds tunnels by subscriber, and bounds their number.
+// registry finds tunnels by their owner, and bounds their number.
 type registry struct {
-	limit int
+	limit     int
+	emergency config.Emergency
 
-	mu     sync.Mutex
-	byIMSI map[string]*subscriber
-	count  int // of tunnels, with those that are about to be added
+	mu      sync.Mutex
+	byOwner map[string]*subscriber
+	// These count tunnels, with those that are about to be added.
+	proved, unproved int
+}
+
+func newRegistry(c *config.Config) registry {
+	return registry{limit: c.Limits.Tunnels, emergency: c.Emergency, byOwner: map[string]*subscriber{}}
 }
 
 type subscriber struct {
@@ -22,12 +31,12 @@ type subscriber struct {
 }
 
 // enter waits until the subscriber's earlier attaches are over. Call leave even if it fails.
-func (r *registry) enter(ctx context.Context, imsi string) (leave func(), err error) {
+func (r *registry) enter(ctx context.Context, owner string) (leave func(), err error) {
 	r.mu.Lock()
-	s := r.byIMSI[imsi]
+	s := r.byOwner[owner]
 	if s == nil {
 		s = &subscriber{}
-		r.byIMSI[imsi] = s
+		r.byOwner[owner] = s
 	}
 	if s.attaching++; s.turn == nil {
 		s.turn = make(chan struct{}, 1)
@@ -47,34 +56,48 @@ func (r *registry) enter(ctx context.Context, imsi string) (leave func(), err er
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		s.attaching--
-		r.tidyLocked(imsi, s)
+		r.tidyLocked(owner, s)
 	}, err
 }
 
-func (r *registry) tidyLocked(imsi string, s *subscriber) {
+func (r *registry) tidyLocked(owner string, s *subscriber) {
 	if s.attaching == 0 {
 		if s.turn = nil; len(s.tunnels) == 0 {
-			delete(r.byIMSI, imsi)
+			delete(r.byOwner, owner)
 		}
 	}
 }
 
-// reserve takes one of the places for tunnels, if one is left.
-func (r *registry) reserve() bool {
+// reserve takes one of the places for such a tunnel, if one is left.
+func (r *registry) reserve(t *tunnel) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.count == r.limit {
-		return false
+	limit, keys := r.limit, "limits.tunnels allows"
+	if t.imsi == "" {
+		limit, keys = r.emergency.UnprovedTunnels, "emergency.unproved_tunnels allows"
+	} else if t.isEmergency() {
+		limit, keys = limit+r.emergency.Tunnels, "limits.tunnels and emergency.tunnels allow"
 	}
-	r.count++
-	return true
+	if *r.countOf(t) >= limit {
+		return fmt.Errorf("the gateway has all the tunnels that %s", keys)
+	}
+	*r.countOf(t)++
+	t.counted = true
+	return nil
+}
+
+func (r *registry) countOf(t *tunnel) *int {
+	if t.imsi == "" {
+		return &r.unproved
+	}
+	return &r.proved
 }
 
 // add is for an attach that has its turn and a place.
 func (r *registry) add(t *tunnel) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	s := r.byIMSI[t.imsi]
+	s := r.byOwner[t.owner()]
 	s.tunnels = append(s.tunnels, t)
 }
 
@@ -82,17 +105,17 @@ func (r *registry) add(t *tunnel) {
 func (r *registry) remove(t *tunnel) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.count--
-	s := r.byIMSI[t.imsi]
+	*r.countOf(t)--
+	s := r.byOwner[t.owner()]
 	s.tunnels = slices.DeleteFunc(s.tunnels, func(other *tunnel) bool { return other == t })
-	r.tidyLocked(t.imsi, s)
+	r.tidyLocked(t.owner(), s)
 }
 
 // find returns a subscriber's tunnels to an APN, oldest first. No APN means any.
-func (r *registry) find(imsi, apn string) []*tunnel {
+func (r *registry) find(owner, apn string) []*tunnel {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	s := r.byIMSI[imsi]
+	s := r.byOwner[owner]
 	if s == nil {
 		return nil
 	}
@@ -102,8 +125,8 @@ func (r *registry) find(imsi, apn string) []*tunnel {
 func (r *registry) all() []*tunnel {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	tunnels := make([]*tunnel, 0, r.count)
-	for _, s := range r.byIMSI {
+	tunnels := make([]*tunnel, 0, r.proved)
+	for _, s := range r.byOwner {
 		tunnels = append(tunnels, s.tunnels...)
 	}
 	return tunnels
@@ -112,5 +135,5 @@ func (r *registry) all() []*tunnel {
 func (r *registry) size() (tunnels, subscribers int) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.count, len(r.byIMSI)
+	return r.proved + r.unproved, len(r.byOwner)
 }

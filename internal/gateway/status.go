@@ -33,7 +33,9 @@ func (g *Gateway) Status() admin.Status {
 		AAAPeers: g.AAA.Peers(), PDNConnections: g.pdnConnections(), IKESAs: ike.SAs, HalfOpen: ike.HalfOpen,
 		CookiesSent: ike.CookiesSent, IKEDropped: ike.Dropped, Drops: map[string]uint64{},
 	}
-	status.Tunnels, status.Subscribers = g.registry.size()
+	if status.Tunnels, status.Subscribers = g.registry.size(); g.FTT != nil {
+		status.TLSConnections = g.FTT.Connections()
+	}
 	_, status.ChildSAs = g.Datapath.Size()
 	for reason, count := range g.Datapath.Drops() {
 		status.Drops[reason.String()] = count
@@ -70,8 +72,9 @@ func (t *tunnel) describe() admin.Tunnel {
 	return admin.Tunnel{
 		PGW: anchor, Bearers: bearers,
 		IMSI: t.imsi, MSISDN: t.msisdn, IMEI: t.imei, APN: t.apn,
+		User: t.user, Emergency: t.isEmergency(), UnprovedIdentity: t.claimed,
 		IPv4: t.pdn.IPv4, IPv6: t.ipv6, IPv6Prefix: t.pdn.IPv6,
-		Peer: t.peer, InUDP: status.Path.Local.Port() != 0, Datapath: string(status.Mode),
+		Peer: t.peer, InUDP: status.Path.Local.Port() != 0 && !status.Path.Stream, InTLS: status.Path.Stream, Datapath: string(status.Mode),
 		IKE: t.ike.String(), ESP: t.esp.String(), Since: t.since,
 		Uplink: admin.Traffic(status.Uplink), Downlink: admin.Traffic(status.Downlink),
 	}

@@ -7,12 +7,14 @@ import (
 	"time"
 
 	"epdg/aaa"
+	"epdg/aaa/radius"
 	"epdg/datapath"
 	"epdg/esp"
 	"epdg/esp/transform"
 	"epdg/ike"
 	"epdg/ike/payload"
 	"epdg/ike/suite"
+	"epdg/internal/ftt"
 	"epdg/internal/swu"
 	"epdg/pgw"
 	"epdg/pgw/s2b"
@@ -26,6 +28,8 @@ type tunnel struct {
 
 	// These are fixed once the tunnel is in the registry.
 	imsi, msisdn, apn string
+	claimed           string // in place of the IMSI, if the identity is unproved
+	user              string // in the private network
 	ipv6              netip.Addr
 	ike               suite.Choice
 	since             time.Time
@@ -33,7 +37,9 @@ type tunnel struct {
 	// What release frees. An attach fills these in as it goes.
 	session *aaa.Session
 	pdn     *pgw.Connection
-	counted bool // toward limits.tunnels
+	account *radius.Session
+	counted bool     // by the registry
+	stream  ftt.Path // that it holds, if any
 	path    *datapath.Tunnel
 
 	mu   sync.Mutex // for others who read these
@@ -45,13 +51,21 @@ type tunnel struct {
 	authority
 }
 
-func (t *tunnel) open() (err error) {
+func (t *tunnel) open(profile *aaa.Profile) (err error) {
 	strayed := func(path datapath.Path) { t.conn.Strayed(ike.Path(path)) }
 	t.path, err = t.gateway.Datapath.NewTunnel(datapath.Addresses(t.pdn.Addresses), datapath.Path{}, strayed)
-	if err == nil && t.s2b != nil {
-		err = t.s2b.Watch(pgwWatcher{t})
+	switch {
+	case err != nil:
+		return err
+	case t.s2b != nil:
+		return t.s2b.Watch(pgwWatcher{t})
 	}
-	return err
+	return t.setLocalBearers(profile)
+}
+
+var accountingCauses = map[aaa.Termination]radius.Cause{
+	aaa.Logout: radius.UserRequest, aaa.LinkBroken: radius.LostCarrier, aaa.Administrative: radius.AdminReset,
+	aaa.SessionTimeout: radius.SessionTimeout, aaa.AuthExpired: radius.SessionTimeout,
 }
 
 // release is the one teardown, for a failed attach and for an ended tunnel alike.
@@ -71,7 +85,11 @@ func (t *tunnel) release(cause aaa.Termination) {
 	if t.session != nil {
 		t.session.End(cause)
 	}
-	if t.counted {
+	if t.account != nil && t.path != nil {
+		traffic := t.path.Status()
+		t.account.Stop(accountingCauses[cause], &radius.Usage{Uplink: radius.Traffic(traffic.Uplink), Downlink: radius.Traffic(traffic.Downlink)})
+	}
+	if t.holdStream(ike.Path{}); t.counted {
 		g.registry.remove(t)
 	}
 }
@@ -85,20 +103,23 @@ func (t *tunnel) End(cause error) {
 		termination = aaa.LinkBroken
 	case errors.Is(cause, s2b.ErrMovedTo3GPP):
 		termination = aaa.UserMoved
-	case errors.Is(cause, errSessionTimeout):
+	case errors.Is(cause, errSessionTimeout) || errors.Is(cause, radius.ErrTimeout):
 		termination = aaa.SessionTimeout
 	case errors.Is(cause, errNotRenewed):
 		termination = aaa.AuthExpired
 	}
 	t.release(termination)
 	traffic := t.path.Status()
-	t.gateway.Log.Info("tunnel down", "subscriber", t.imsi, "apn", t.apn, "cause", cause,
+	t.gateway.Log.Info("tunnel down", "subscriber", t.name(), "apn", t.apn, "cause", cause,
 		"lasted", time.Since(t.since).Round(time.Second), "uplink_octets", traffic.Uplink.Octets, "downlink_octets", traffic.Downlink.Octets)
 }
 
 func (t *tunnel) logUp() {
 	d := t.describe()
-	facts := []any{"subscriber", d.IMSI, "apn", d.APN, "peer", d.Peer, "ipv4", d.IPv4, "ipv6", d.IPv6, "ike", d.IKE, "esp", d.ESP, "datapath", d.Datapath}
+	facts := []any{"subscriber", t.name(), "apn", d.APN, "peer", d.Peer, "ipv4", d.IPv4, "ipv6", d.IPv6, "ike", d.IKE, "esp", d.ESP, "datapath", d.Datapath}
+	if d.User != "" {
+		facts = append(facts, "user", d.User)
+	}
 	if d.PGW.IsValid() {
 		facts = append(facts, "pgw", d.PGW)
 	}
@@ -128,12 +149,22 @@ func (t *tunnel) Move(path ike.Path, encapsulated bool) {
 	t.mu.Unlock()
 	if from.IsValid() {
 		t.session.SetAddress(path.Remote.Addr())
-		t.gateway.Log.Debug("tunnel moved", "subscriber", t.imsi, "apn", t.apn, "from", from, "to", path.Remote)
+		t.gateway.Log.Debug("tunnel moved", "subscriber", t.name(), "apn", t.apn, "from", from, "to", path.Remote)
 	}
-	if !encapsulated {
-		path = ike.Path{Local: netip.AddrPortFrom(path.Local.Addr(), 0), Remote: netip.AddrPortFrom(path.Remote.Addr(), 0)}
+	t.holdStream(path)
+	t.path.Move(datapath.Path(path.ForESP(encapsulated)))
+}
+
+// holdStream keeps a connection open for as long as the tunnel is on it.
+func (t *tunnel) holdStream(path ike.Path) {
+	before := t.stream
+	if t.stream = (ftt.Path{}); path.Stream {
+		t.stream = ftt.Path{Local: path.Local, Remote: path.Remote}
+		t.gateway.FTT.Hold(t.stream)
 	}
-	t.path.Move(datapath.Path(path))
+	if before != (ftt.Path{}) {
+		t.gateway.FTT.Release(before)
+	}
 }
 
 func (t *tunnel) Inform(notifies payload.Notifies) payload.Notifies {

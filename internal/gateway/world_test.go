@@ -18,6 +18,7 @@ import (
 
 	"epdg/aaa"
 	"epdg/aaa/milenage"
+	"epdg/aaa/radius"
 	"epdg/aaa/server"
 	"epdg/bench/ue"
 	"epdg/config"
@@ -35,6 +36,7 @@ import (
 
 const (
 	subscriberCount = 600
+	noUICC          = "352099001761481" // the IMEI of a handset that has none
 	gatewayName     = "epdg.epc.mnc001.mcc001.pub.3gppnetwork.org"
 )
 
@@ -50,6 +52,8 @@ func imsi(n int) string { return fmt.Sprintf("00101%010d", n) }
 type settings struct {
 	swu, ims, limits string
 	pools            string
+	top, aaaServer   string
+	apns             string // further ones
 	// subscribers has further columns of the subscriber file, and then their values for the first subscribers.
 	subscribers []string
 	// certificateNames replace the usual ones. An empty list means no certificate.
@@ -67,6 +71,8 @@ type world struct {
 	config    *config.Config
 	servers   []*server.Server
 	pgws      [2]*s2b.Server
+	logins    *radius.Client
+	private   privateNetwork
 	log       testutil.Log
 	authority []*x509.Certificate
 
@@ -107,7 +113,7 @@ func subscriberFile(extras ...string) string {
 	text := "imsi,k,opc,apns"
 	for n := range subscriberCount + 1 {
 		if n > 0 {
-			text += fmt.Sprintf("%s,%x,%x,ims internet unserved", imsi(n), usimKey.K, usimKey.OPc)
+			text += fmt.Sprintf("%s,%x,%x,ims internet unserved private", imsi(n), usimKey.K, usimKey.OPc)
 		}
 		if n < len(extras) {
 			text += "," + extras[n]
@@ -122,7 +128,7 @@ func (w *world) start(s settings) {
 	write := func(name, text string) { testutil.OK(w, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600)) }
 	write("subscribers.csv", subscriberFile(s.subscribers...))
 	if s.certificateNames == nil {
-		s.certificateNames = []string{gatewayName, "ims"}
+		s.certificateNames = []string{gatewayName, "ims", "ims.w-apn.mnc001.mcc001.pub.3gppnetwork.org"}
 	}
 	if len(s.certificateNames) > 0 {
 		ca := testutil.Must(pki.NewAuthority("CA", rsaKey(), nil))
@@ -132,21 +138,24 @@ func (w *world) start(s settings) {
 	}
 	write("epdg.yaml", fmt.Sprintf(`
 swu: {addresses: [192.0.2.1], %s}
-aaa_server: {subscribers: subscribers.csv}
+aaa_server: {subscribers: subscribers.csv, %s}
 apns:
   - {name: ims, %s, dns: [203.0.113.53, "2001:db8:b::53"], pcscf: [203.0.113.60, "2001:db8:b::60"], %s}
   - {name: internet, ipv4_pool: 10.46.0.0/16, max_connections_per_ue: 11}
-limits: {%s}`, s.swu, cmp.Or(s.pools, `ipv4_pool: 10.45.0.0/16, ipv6_pool: "2001:db8:45::/48"`), s.ims, s.limits))
+  %s
+limits: {%s}
+%s`, s.swu, s.aaaServer, cmp.Or(s.pools, `ipv4_pool: 10.45.0.0/16, ipv6_pool: "2001:db8:45::/48"`), s.ims, s.apns, s.limits, s.top))
 	c := testutil.Must(config.Load(filepath.Join(dir, "epdg.yaml")))
 	files := testutil.Must(node.Load(c))
 
 	w.config = c
-	peers, stub := []aaa.Peer{w.startAAA("aaa", files.Subscribers)}, node.NewStub(c)
+	w.startRADIUS()
+	peers, stub := []aaa.Peer{w.startAAA("aaa", files)}, node.NewStub(c)
 	var pgws *s2b.Client
 	if s.core {
-		peers, stub, pgws = append(peers, w.startAAA("aaa2", files.Subscribers)), nil, w.startS2b()
+		peers, stub, pgws = append(peers, w.startAAA("aaa2", files)), nil, w.startS2b()
 	}
-	client := aaa.NewClient(aaa.Options{Host: "epdg", Realm: "realm", Peers: peers, Dial: w.streams.Dial, Log: quiet})
+	client := aaa.NewClient(aaa.Options{Interface: node.AAAInterface(c), Host: "epdg", Realm: "realm", Peers: peers, Dial: w.streams.Dial, Log: quiet})
 	client.AwaitPeers(w.Context())
 	w.gateway = gateway.New(gateway.Options{
 		Config: c, Identity: files.Identity, Policy: files.Policy, Credential: files.Credential,
@@ -156,7 +165,8 @@ limits: {%s}`, s.swu, cmp.Or(s.pools, `ipv4_pool: 10.45.0.0/16, ipv6_pool: "2001
 			}
 			w.net.Send(path.Local, path.Remote, message)
 		},
-		AAA: client, Stub: stub, S2b: pgws, Datapath: testutil.Must(datapath.New(datapath.Options{Egress: lab.NewEchoPDN()})), Log: w.log.Logger(),
+		AAA: client, Stub: stub, S2b: pgws, RADIUS: w.logins,
+		Datapath: testutil.Must(datapath.New(datapath.Options{Egress: lab.NewEchoPDN()})), Log: w.log.Logger(),
 	})
 	for _, addr := range lab.SWuAddr.Both() {
 		for port, marker := range map[uint16]int{500: 0, 4500: 4} {
@@ -167,10 +177,10 @@ limits: {%s}`, s.swu, cmp.Or(s.pools, `ipv4_pool: 10.45.0.0/16, ipv6_pool: "2001
 	}
 }
 
-func (w *world) startAAA(name string, subscribers *server.Subscribers) aaa.Peer {
-	started := testutil.Must(server.Start(w.streams.Listen(name), server.Options{
-		Host: name, Realm: "realm", Subscribers: subscribers, Peers: simnet.Diallers, StateDir: w.TempDir(), Log: w.log.Logger(),
-	}))
+func (w *world) startAAA(name string, files *node.Files) aaa.Peer {
+	options := node.AAAServerOptions(w.config, files, w.log.Logger())
+	options.Host, options.Realm, options.Peers, options.StateDir = name, "realm", simnet.Diallers, w.TempDir()
+	started := testutil.Must(server.Start(w.streams.Listen(name), options))
 	w.Cleanup(func() { testutil.OK(w, started.Close()) })
 	w.servers = append(w.servers, started)
 	return aaa.Peer{Address: name}
@@ -226,7 +236,9 @@ func (w *world) newStation(profile ue.Profile, link ue.Link) *ue.Station {
 func fill(r ue.Request) ue.Request {
 	r.Gateway.Addr = cmp.Or(r.Gateway.Addr, lab.SWuAddr.IPv4)
 	r.Subscriber.IMSI = cmp.Or(r.Subscriber.IMSI, imsi(1))
-	r.Subscriber.USIM = cmp.Or(r.Subscriber.USIM, milenage.NewUSIM(usimKey, 0))
+	if r.Subscriber.IMEI != noUICC {
+		r.Subscriber.USIM = cmp.Or(r.Subscriber.USIM, milenage.NewUSIM(usimKey, 0))
+	}
 	return r
 }
 

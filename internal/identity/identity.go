@@ -17,6 +17,17 @@ func (p PLMN) labels() string { return fmt.Sprintf("mnc%03s.mcc%s", p.MNC, p.MCC
 // Realm is the Diameter realm of the operator's core.
 func (p PLMN) Realm() string { return "epc." + p.labels() + ".3gppnetwork.org" }
 
+// WLANRealm is the realm of its I-WLAN identities and nodes.
+func (p PLMN) WLANRealm() string { return "wlan." + p.labels() + ".3gppnetwork.org" }
+
+// WAPN is the name that handsets look the PDG of an APN up by (TS 23.003 14.7).
+func (p PLMN) WAPN(apn string) string { return apn + wapnLabel + p.labels() + ".pub.3gppnetwork.org" }
+
+const wapnLabel = ".w-apn."
+
+// IsWAPN reports whether a name has a W-APN's operator identifier.
+func IsWAPN(name string) bool { return strings.Contains(strings.ToLower(name), wapnLabel) }
+
 // GatewayName is the name that handsets look their ePDG up by.
 func (p PLMN) GatewayName() string { return "epdg.epc." + p.labels() + ".pub.3gppnetwork.org" }
 
@@ -42,15 +53,37 @@ func IsIMSI(s string) bool { return 6 <= len(s) && len(s) <= 15 && IsDigits(s) }
 // IsDigits reports whether s has nothing else.
 func IsDigits(s string) bool { return strings.Trim(s, "0123456789") == "" }
 
-// user returns the part of a NAI between any decoration and the realm.
-func user(nai string) string {
+// MaxNAILen is RFC 7542 2.3.
+const MaxNAILen = 253
+
+// EmergencyAPN is also the first label of an emergency NAI's realm.
+const EmergencyAPN = "sos"
+
+// IsEmergencyNAI reports whether an identity is for emergency calls only.
+func IsEmergencyNAI(nai string) bool {
+	_, realm, _ := strings.Cut(nai, "@")
+	return strings.HasPrefix(strings.ToLower(realm), EmergencyAPN+".")
+}
+
+var deviceName = regexp.MustCompile(`^(?i)(?:imei(\d{14,16})|mac[0-9a-f]{12})$`)
+
+// Device reports whether an identity is that of a handset with no UICC, and returns the IMEI if it has one.
+func Device(nai string) (imei string, ok bool) {
+	if parts := deviceName.FindStringSubmatch(User(nai)); parts != nil && IsEmergencyNAI(nai) {
+		return parts[1], true
+	}
+	return "", false
+}
+
+// User returns the part of a NAI between any decoration and the realm.
+func User(nai string) string {
 	name, _, _ := strings.Cut(nai, "@")
 	return name[strings.LastIndexByte(name, '!')+1:]
 }
 
 // PermanentIMSI returns the IMSI in a permanent identity for EAP-AKA, EAP-SIM or EAP-AKA'.
 func PermanentIMSI(nai string) (imsi string, ok bool) {
-	if name := user(nai); name != "" && strings.Contains("016", name[:1]) && IsIMSI(name[1:]) {
+	if name := User(nai); name != "" && strings.Contains("016", name[:1]) && IsIMSI(name[1:]) {
 		return name[1:], true
 	}
 	return "", false
@@ -60,7 +93,7 @@ func PermanentIMSI(nai string) (imsi string, ok bool) {
 // whether that keeps the digit which names the EAP method; claimed, the IMSI
 // that the handset gave, settles it for IMSIs of under 15 digits.
 func ConfirmedIMSI(nai, claimed string) (imsi string, ok bool) {
-	name := user(nai)
+	name := User(nai)
 	if imsi, ok := PermanentIMSI(nai); ok && (imsi == claimed || !IsIMSI(name)) {
 		return imsi, true
 	}
@@ -68,13 +101,13 @@ func ConfirmedIMSI(nai, claimed string) (imsi string, ok bool) {
 }
 
 var (
-	operatorSuffix = regexp.MustCompile(`\.(mnc\d{3}\.mcc\d{3}\.gprs|apn\.epc\.mnc\d{3}\.mcc\d{3}\.(pub\.)?3gppnetwork\.org)$`)
+	operatorSuffix = regexp.MustCompile(`\.(mnc\d{3}\.mcc\d{3}\.gprs|apn\.epc\.mnc\d{3}\.mcc\d{3}\.(pub\.)?3gppnetwork\.org|w-apn(\.[a-z0-9-]+)+)$`)
 	networkID      = regexp.MustCompile(`^[a-z0-9_-]+(\.[a-z0-9_-]+)*$`)
 )
 
 const maxNetworkIDLen = 62 // 63 octets when encoded
 
-// APN returns an APN's network identifier in lower case, without any operator identifier (TS 23.003 9.1).
+// APN returns the network identifier of an APN or a W-APN in lower case, without any operator identifier (TS 23.003 9.1, 14.7).
 func APN(name string) (string, error) {
 	name = strings.Map(func(r rune) rune { // strings.ToLower would turn some other letters into ASCII
 		if 'A' <= r && r <= 'Z' {

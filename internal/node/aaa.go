@@ -4,23 +4,41 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"errors"
 	"log/slog"
 	"net"
 	"net/netip"
+	"path/filepath"
 
 	"epdg/aaa"
+	"epdg/aaa/eap/simaka"
 	"epdg/aaa/server"
 	"epdg/config"
+	"epdg/internal/admin"
 )
 
-func ownRealm(c *config.Config) string    { return cmp.Or(c.AAA.OriginRealm, plmn(c).Realm()) }
+func ownRealm(c *config.Config) string {
+	if c.Role == config.RolePDG {
+		return cmp.Or(c.AAA.OriginRealm, plmn(c).WLANRealm())
+	}
+	return cmp.Or(c.AAA.OriginRealm, plmn(c).Realm())
+}
+
+func ownHost(c *config.Config) string {
+	return cmp.Or(c.AAA.OriginHost, string(c.Role)+"."+ownRealm(c))
+}
 func serverRealm(c *config.Config) string { return cmp.Or(c.AAA.DestinationRealm, ownRealm(c)) }
+
+// AAAInterface returns that of the configured role.
+func AAAInterface(c *config.Config) aaa.Interface {
+	return map[config.Role]aaa.Interface{config.RoleEPDG: aaa.SWm, config.RolePDG: aaa.Wm}[c.Role]
+}
 
 // startAAA runs the built-in server if there are subscribers for it, and connects the client.
 func (n *Node) startAAA(files *Files) (*aaa.Client, error) {
 	c := n.options.Config
 	options := aaa.Options{
-		Host: cmp.Or(c.AAA.OriginHost, "epdg."+ownRealm(c)), Realm: ownRealm(c), DestinationRealm: serverRealm(c),
+		Interface: AAAInterface(c), Host: ownHost(c), Realm: ownRealm(c), DestinationRealm: serverRealm(c),
 		Timeout: c.AAA.Timeout, Watchdog: c.AAA.Watchdog, Dial: n.options.Dial, Log: n.options.Log,
 	}
 	for _, listed := range c.AAA.Peers {
@@ -52,6 +70,36 @@ func (n *Node) startAAA(files *Files) (*aaa.Client, error) {
 type AAAServer struct {
 	*server.Server
 	Address net.Addr
+	parts
+}
+
+// Close stops it.
+func (s *AAAServer) Close() error { return s.parts.Close() }
+
+// AAASocket is where the built-in AAA server takes commands.
+func AAASocket(c *config.Config) string { return filepath.Join(string(c.State.Dir), "aaa.sock") }
+
+// AAAServerOptions returns those of the built-in AAA server, but for its RADIUS socket.
+func AAAServerOptions(c *config.Config, files *Files, log *slog.Logger) server.Options {
+	settings := c.AAAServer
+	options := server.Options{
+		Host: cmp.Or(settings.OriginHost, "aaa."+serverRealm(c)), Realm: serverRealm(c),
+		Subscribers: files.Subscribers, Peers: admitted(c), StateDir: string(c.State.Dir), Log: log,
+		SIMForUSIM: settings.SIMForUSIM, EmergencyTLS: files.EmergencyTLS,
+		EAP: simaka.Policy{
+			FastRuns: settings.FastReauth.Runs, FastFor: settings.FastReauth.Lifetime,
+			ProtectResults: settings.ProtectedResults, AskIdentity: settings.AskIdentity, Network: "WLAN", // TS 24.302 8.1.1.2
+		},
+	}
+	if names := settings.Pseudonyms; names.Enabled {
+		if options.EAP.Names = (&simaka.Names{Period: names.Rotate, Suspended: names.OldKeys}); names.Secret != "" {
+			options.EAP.Names.Secret = []byte(names.Secret)
+		}
+	}
+	for _, client := range settings.RADIUS.Clients {
+		options.AccessPoints = append(options.AccessPoints, server.AccessPoint{Network: client.Address.Prefix, Secret: string(client.Secret), Trusted: client.Trusted})
+	}
+	return options
 }
 
 // StartAAAServer returns once gateways can connect.
@@ -63,14 +111,19 @@ func StartAAAServer(c *config.Config, files *Files, log *slog.Logger) (*AAAServe
 	if c.AAAServer.Transport == config.TransportTLS {
 		listener = tls.NewListener(listener, files.TLS)
 	}
-	running, err := server.Start(listener, server.Options{
-		Host: cmp.Or(c.AAAServer.OriginHost, "aaa."+serverRealm(c)), Realm: serverRealm(c),
-		Subscribers: files.Subscribers, Peers: admitted(c), StateDir: string(c.State.Dir), Log: log,
-	})
-	if err != nil {
-		return nil, c.Problem("state.dir", err)
+	options, s := AAAServerOptions(c, files, log), &AAAServer{Address: listener.Addr()}
+	if options.RADIUS, err = listenUDP(c, "aaa_server.radius.listen", c.AAAServer.RADIUS.Listen); err != nil {
+		listener.Close()
+		return nil, err
 	}
-	return &AAAServer{running, listener.Addr()}, nil
+	s.Server, err = server.Start(listener, options)
+	if err = s.keep(s.Server, err); err == nil {
+		err = s.keep(admin.ServeAAA(AAASocket(c), s.Server))
+	}
+	if err != nil {
+		return nil, errors.Join(c.Problem("state.dir", err), s.Close())
+	}
+	return s, nil
 }
 
 func listenAAA(c config.AAAServer) (net.Listener, error) {

@@ -12,6 +12,7 @@ import (
 	"epdg/datapath/breakout"
 	"epdg/datapath/xdp"
 	"epdg/ike"
+	"epdg/internal/ftt"
 	"epdg/internal/gateway"
 )
 
@@ -21,6 +22,9 @@ func (n *Node) openDatapath(g *gateway.Options) (err error) {
 	options := datapath.Options{
 		Endpoints: endpoints(c), Egress: n.options.Egress, MTU: c.Datapath.MTU,
 		Control: func(path datapath.Path, message []byte) { n.Deliver(ike.Path(path), message) },
+		SendStream: func(path datapath.Path, packet []byte) error {
+			return n.ftt.SendESP(ftt.Path{Local: path.Local, Remote: path.Remote}, packet)
+		},
 	}
 	switch {
 	case g.S2b != nil:
@@ -67,7 +71,11 @@ func openBreakout(c *config.Config, ownPorts []uint16, log *slog.Logger) (*break
 	if err != nil {
 		return nil, sides, err
 	}
-	egress, err := breakout.Open(breakout.Options{Pools: pools(c), SWu: sides.swu, SWuPorts: ownPorts, Egress: sides.egress, MTU: c.Datapath.MTU})
+	options := breakout.Options{Pools: pools(c), SWu: sides.swu, SWuPorts: ownPorts, Egress: sides.egress, MTU: c.Datapath.MTU}
+	if traversal := c.SWu.FirewallTraversal; traversal.Enabled && c.Program() == config.ForGateway {
+		options.StreamPort = traversal.Port
+	}
+	egress, err := breakout.Open(options)
 	if err != nil {
 		return nil, sides, err
 	}

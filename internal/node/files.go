@@ -2,9 +2,12 @@ package node
 
 import (
 	"cmp"
+	"crypto"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -18,20 +21,28 @@ import (
 
 // Files is what a configuration refers to.
 type Files struct {
-	Identity    string
-	Policy      suite.Policy
-	Credential  *ike.Credential     // nil with no certificate
-	Subscribers *server.Subscribers // nil unless the built-in AAA server is to run
-	TLS         *tls.Config         // for Diameter
-	forGateway  bool
-	Warnings    []string // about the certificate
+	Identity     string
+	Policy       suite.Policy
+	Credential   *ike.Credential     // nil with no certificate
+	Subscribers  *server.Subscribers // nil unless the built-in AAA server is to run
+	TLS          *tls.Config         // for Diameter
+	EmergencyTLS *tls.Config         // nil unless that server is to admit handsets with no UICC
+	forGateway   bool
+	Warnings     []string // about the certificate
 }
 
 func plmn(c *config.Config) identity.PLMN { return identity.PLMN(c.PLMN) }
 
+func gatewayName(c *config.Config) string {
+	if i := slices.IndexFunc(c.APNs, func(apn config.APN) bool { return apn.Default }); i >= 0 && c.Role == config.RolePDG {
+		return plmn(c).WAPN(c.APNs[i].Name)
+	}
+	return plmn(c).GatewayName()
+}
+
 // Load reads and checks what the configuration refers to. The error has every problem.
 func Load(c *config.Config) (*Files, error) {
-	f := &Files{Identity: cmp.Or(c.SWu.Identity, plmn(c).GatewayName()), Policy: suite.Level(c.SWu.Algorithms).Policy()}
+	f := &Files{Identity: cmp.Or(c.SWu.Identity, gatewayName(c)), Policy: suite.Level(c.SWu.Algorithms).Policy()}
 	var errs []error
 	if f.forGateway = c.Program() == config.ForGateway; f.forGateway {
 		errs = append(errs,
@@ -51,6 +62,7 @@ func Load(c *config.Config) (*Files, error) {
 		if f.Subscribers, err = server.LoadSubscribers(string(c.AAAServer.Subscribers)); err != nil {
 			errs = append(errs, c.Problem("aaa_server.subscribers", err))
 		}
+		errs = append(errs, f.loadEmergencyTLS(c))
 	}
 	return f, errors.Join(errs...)
 }
@@ -109,19 +121,42 @@ func (f *Files) loadTLS(c *config.Config, key string, files config.TLS) (err err
 	if files.Certificate == "" {
 		return nil
 	}
-	chain, err := pki.LoadChain(string(files.Certificate))
-	if err != nil {
-		return c.Problem(key+".certificate", err)
+	f.TLS.Certificates, err = loadKeyPair(c, key+".", files.Certificate, files.Key)
+	return err
+}
+
+func (f *Files) loadEmergencyTLS(c *config.Config) (err error) {
+	if !c.Emergency.WithoutUICC {
+		return nil
 	}
-	own := tls.Certificate{Leaf: chain[0]}
+	keys, certificate, key := "aaa_server.eap_", c.AAAServer.EAPCertificate, c.AAAServer.EAPKey
+	if certificate == "" {
+		keys, certificate, key = "swu.", c.SWu.Certificate, c.SWu.Key
+	}
+	f.EmergencyTLS = new(tls.Config)
+	f.EmergencyTLS.Certificates, err = loadKeyPair(c, keys, certificate, key)
+	return err
+}
+
+// loadKeyPair takes what the names of the two settings begin with.
+func loadKeyPair(c *config.Config, keys string, certificate, key config.Path) ([]tls.Certificate, error) {
+	chain, err := pki.LoadChain(string(certificate))
+	if err != nil {
+		return nil, c.Problem(keys+"certificate", err)
+	}
+	signer, err := pki.LoadKey(string(key), chain[0])
+	if err != nil {
+		return nil, c.Problem(keys+"key", err)
+	}
+	return []tls.Certificate{tlsCertificate(chain, signer)}, nil
+}
+
+func tlsCertificate(chain []*x509.Certificate, key crypto.Signer) tls.Certificate {
+	own := tls.Certificate{Leaf: chain[0], PrivateKey: key}
 	for _, certificate := range chain {
 		own.Certificate = append(own.Certificate, certificate.Raw)
 	}
-	if own.PrivateKey, err = pki.LoadKey(string(files.Key), chain[0]); err != nil {
-		return c.Problem(key+".key", err)
-	}
-	f.TLS.Certificates = []tls.Certificate{own}
-	return nil
+	return own
 }
 
 // Findings describes the files.

@@ -14,6 +14,7 @@ import (
 	"epdg/datapath"
 	"epdg/ike"
 	"epdg/internal/admin"
+	"epdg/internal/ftt"
 	"epdg/internal/gateway"
 	"epdg/internal/socket"
 )
@@ -34,6 +35,7 @@ type Node struct {
 	*gateway.Gateway
 	options  Options
 	datapath *datapath.Datapath
+	ftt      *ftt.Server                     // nil if firewall traversal is off
 	sockets  map[netip.AddrPort]*socket.Conn // for IKE without the NAT port's marker
 	parts
 }
@@ -70,14 +72,26 @@ func (n *Node) start() error {
 	}
 	if !c.PGW.Remote() {
 		options.Stub = NewStub(c)
-	} else if options.S2b, err = n.startS2b(); err != nil {
+		options.RADIUS, err = n.startRADIUS(c, n.options.Log)
+	} else {
+		options.S2b, err = n.startS2b()
+	}
+	if err != nil {
 		return err
 	}
+	n.ftt = n.prepareFTT(files)
 	if err := n.openDatapath(&options); err != nil {
 		return err
 	}
+	if options.FTT = n.ftt; n.ftt != nil {
+		n.parts = append(n.parts, n.ftt.Close)
+	}
 	n.Gateway = gateway.New(options)
-	n.undoWithin(n.Gateway.Close)
+	if n.undoWithin(n.Gateway.Close); n.ftt != nil {
+		if err := n.listenFTT(); err != nil {
+			return err
+		}
+	}
 	if err := n.keep(admin.ServeAPI(string(c.Admin.Socket), n.Gateway)); err != nil {
 		return err
 	}
@@ -113,7 +127,9 @@ func (n *Node) receive() {
 // send drops what the kernel will not take, as the network might. IKE retransmits.
 func (n *Node) send(path ike.Path, message []byte) {
 	var err error
-	if conn := n.sockets[path.Local]; conn != nil {
+	if path.Stream {
+		err = n.ftt.SendIKE(ftt.Path{Local: path.Local, Remote: path.Remote}, message)
+	} else if conn := n.sockets[path.Local]; conn != nil {
 		err = conn.Send(path.Remote, message)
 	} else {
 		err = n.datapath.SendControl(datapath.Path(path), message)

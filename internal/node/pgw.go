@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"path/filepath"
 
+	"epdg/aaa/radius"
 	"epdg/config"
 	"epdg/datapath/breakout"
 	"epdg/internal/gtpu"
@@ -24,7 +25,7 @@ func NewStub(c *config.Config) *pgw.Stub {
 	for _, apn := range c.APNs {
 		apns = append(apns, pgw.APN{
 			Name: apn.Name, IPv4Pool: apn.IPv4Pool, IPv6Pool: apn.IPv6Pool,
-			DNS: apn.DNS, PCSCF: apn.PCSCF, ConnectionsPerUE: apn.MaxConnectionsPerUE,
+			DNS: apn.DNS, PCSCF: apn.PCSCF, ConnectionsPerUE: apn.MaxConnectionsPerUE, Emergency: apn.IsEmergency(),
 		})
 	}
 	return pgw.NewStub(apns, c.Limits.PDNConnectionsPerUE)
@@ -70,7 +71,7 @@ func NewS2bClient(c *config.Config, local s2b.Node) *s2b.Client {
 }
 
 // NewS2bServer starts the control plane of the stub behind S2b.
-func NewS2bServer(c *config.Config, local s2b.Node) *s2b.Server {
+func NewS2bServer(c *config.Config, local s2b.Node, logins *radius.Client) *s2b.Server {
 	causes := map[config.EndCause]error{config.EndCauseReactivation: s2b.ErrReactivation, config.EndCauseMovedTo3GPP: s2b.ErrMovedTo3GPP}
 	scripts := map[string]s2b.Script{}
 	for _, apn := range c.APNs {
@@ -79,11 +80,20 @@ func NewS2bServer(c *config.Config, local s2b.Node) *s2b.Server {
 			VoicePorts: tft.Ports{First: voice.FirstPort, Last: voice.LastPort}, VoiceLasts: voice.Lasts, EndAfter: apn.EndAfter, EndCause: causes[apn.EndCause],
 		}
 	}
-	return s2b.NewServer(s2b.ServerOptions{Node: local, Stub: NewStub(c), Sessions: c.Limits.Tunnels, Scripts: scripts})
+	return s2b.NewServer(s2b.ServerOptions{
+		Node: local, Stub: NewStub(c), Scripts: scripts, Admit: admitByRADIUS(c, logins),
+		Sessions: c.Limits.Tunnels, Emergencies: c.Emergency.Tunnels + c.Emergency.UnprovedTunnels,
+	})
 }
 
 // RunPGWStub serves S2b, with local breakout, until ctx ends. It calls ready once gateways can use it.
 func RunPGWStub(ctx context.Context, c *config.Config, log *slog.Logger, ready func()) error {
+	var started parts
+	defer started.Close()
+	logins, err := started.startRADIUS(c, log)
+	if err != nil {
+		return err
+	}
 	local, err := openS2b(c, "pgw_stub.listen", c.PGWStub.Listen, "pgw.db", log)
 	if err != nil {
 		return err
@@ -92,7 +102,7 @@ func RunPGWStub(ctx context.Context, c *config.Config, log *slog.Logger, ready f
 	if err != nil {
 		return errors.Join(err, local.Conn.Close())
 	}
-	server := NewS2bServer(c, local)
+	server := NewS2bServer(c, local, logins)
 	wait, err := server.Forward(ctx, egress)
 	if err != nil {
 		return errors.Join(c.Problem("pgw_stub.listen", explainListen(err)), server.Close())

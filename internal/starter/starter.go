@@ -104,8 +104,8 @@ func (k *Kit) addCertificates(plmn identity.PLMN) error {
 	if err != nil {
 		return err
 	}
-	// Some handsets want the APN that they asked for among the names.
-	gateway, err := pki.NewGateway([]string{plmn.GatewayName(), "ims", "internet"}, key, ca)
+	// Some handsets want the APN that they asked for among the names. A PDG needs its W-APNs there.
+	gateway, err := pki.NewGateway([]string{plmn.GatewayName(), "ims", "internet", plmn.WAPN("ims"), plmn.WAPN("internet"), plmn.WAPN(identity.EmergencyAPN)}, key, ca)
 	if err != nil {
 		return err
 	}

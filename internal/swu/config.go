@@ -1,6 +1,7 @@
 package swu
 
 import (
+	"cmp"
 	"encoding/binary"
 	"net/netip"
 	"slices"
@@ -20,6 +21,7 @@ type Request struct {
 
 	asked         []payload.AttributeType // each once, in the handset's order
 	homeAgentIPv4 bool
+	keepalive     time.Duration // that it would like
 }
 
 // ParseRequest passes over what it does not know (RFC 7296 3.15.1).
@@ -39,9 +41,23 @@ func ParseRequest(attributes []payload.Attribute) (r Request) {
 			}
 		case payload.HomeAgentAddress:
 			r.homeAgentIPv4 = len(a.Value) == 20
+		case payload.FTTKeepalive:
+			r.keepalive = readKeepalive(a.Value)
 		}
 	}
 	return r
+}
+
+// Keepalive is FTT_KAT (TS 24.302 F.3.3.1).
+func Keepalive(period time.Duration) payload.Attribute {
+	return payload.Attribute{Type: payload.FTTKeepalive, Value: binary.BigEndian.AppendUint16(nil, uint16(period/time.Second))}
+}
+
+func readKeepalive(value []byte) time.Duration {
+	if len(value) != 2 {
+		return 0
+	}
+	return time.Duration(binary.BigEndian.Uint16(value)) * time.Second
 }
 
 // address reads an IPv4 address, or an IPv6 one with or without a prefix length. All zeros are none.
@@ -74,6 +90,7 @@ type Settings struct {
 	DNS, PCSCF []netip.Addr
 	HomeAgents []netip.Addr
 	Liveness   time.Duration
+	Keepalive  time.Duration // for firewall traversal; a handset gets a shorter one if it asks for that
 }
 
 // Reply answers what was asked for, under the number that it was asked for.
@@ -111,6 +128,8 @@ func (r Request) values(kind payload.AttributeType, s Settings, numbers PCSCFNum
 		return ofFamily(s.PCSCF, netip.Addr.Is6)
 	case kind == payload.LivenessPeriod:
 		return [][]byte{binary.BigEndian.AppendUint32(nil, uint32(s.Liveness/time.Second))}
+	case kind == payload.FTTKeepalive && s.Keepalive > 0:
+		return [][]byte{Keepalive(min(s.Keepalive, cmp.Or(r.keepalive, s.Keepalive))).Value}
 	case kind == payload.HomeAgentAddress:
 		return r.homeAgent(ofFamily(s.HomeAgents, netip.Addr.Is6), ofFamily(s.HomeAgents, netip.Addr.Is4))
 	}
@@ -159,6 +178,8 @@ func ParseReply(attributes []payload.Attribute, numbers PCSCFNumbers) (s Setting
 		case a.Type == payload.HomeAgentAddress && len(a.Value) >= 16:
 			add(&s.HomeAgents, a.Value[:16])
 			add(&s.HomeAgents, a.Value[16:])
+		case a.Type == payload.FTTKeepalive:
+			s.Keepalive = readKeepalive(a.Value)
 		case a.Type == payload.LivenessPeriod && len(a.Value) == 4:
 			s.Liveness = time.Duration(binary.BigEndian.Uint32(a.Value)) * time.Second
 		}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"epdg/ike/payload"
+	"epdg/internal/testutil"
 )
 
 func TestBackoffRoundsUpAndAvoidsUnitSix(t *testing.T) {
@@ -57,4 +58,13 @@ func FuzzAttributesAndNotifies(f *testing.F) {
 			t.Errorf("got IMEI %q", digits)
 		}
 	})
+}
+
+func TestTheKeepaliveTimeIsTheShorterOfTwo(t *testing.T) {
+	for wish, want := range map[string]string{"": "0078", "001e": "001e", "0258": "0078"} {
+		reply := ParseRequest([]payload.Attribute{{Type: 22, Value: testutil.Hex(wish)}}).Reply(Settings{Keepalive: 2 * time.Minute}, PCSCFNumbers{})
+		if got := fmt.Sprintf("%d %x", reply[0].Type, reply[0].Value); got != "22 "+want {
+			t.Errorf("for %q, got %s", wish, got)
+		}
+	}
 }

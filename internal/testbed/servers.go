@@ -43,3 +43,13 @@ func StartDNS(t testing.TB, host *lab.Host, addr netip.Addr, records ...string) 
 	server.Await(t, "started, version")
 	return server
 }
+
+// StartProxy runs tinyproxy, which allows CONNECT to port 443.
+func StartProxy(t testing.TB, host *lab.Host, at netip.AddrPort) *Process {
+	t.Helper()
+	file := filepath.Join(t.TempDir(), "tinyproxy.conf")
+	WriteFile(t, file, fmt.Appendf(nil, "Listen %s\nPort %d\nConnectPort 443\nLogLevel Info\n", at.Addr(), at.Port()))
+	proxy := Start(t, host, "tinyproxy", exec.Command(Tool(t, "tinyproxy"), "-d", "-c", file))
+	proxy.Await(t, "Accepting connections")
+	return proxy
+}

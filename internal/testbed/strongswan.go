@@ -21,6 +21,13 @@ type Handset struct {
 	IMSI    string
 	Key     milenage.Key
 	IDr     string
+	Realm   string
+	// Triplets make its card a SIM that knows only those.
+	Triplets []milenage.Triplet
+	// Remembers has it use pseudonyms and fast re-authentication.
+	Remembers bool
+	// Login is the EAP method of a second round, as the user alice.
+	Login, Password string
 	// CA is a certificate in PEM. With one, the gateway must prove itself by certificate; without, by EAP alone.
 	CA        []byte
 	IKE, ESP  string // proposals
@@ -35,9 +42,14 @@ type Handset struct {
 }
 
 var strongSwanFiles = template.Must(template.New("").Parse(`
+{{define "nai"}}{{if .Triplets}}1{{else}}0{{end}}{{.IMSI}}@{{or .Realm "nai.epc.mnc001.mcc001.3gppnetwork.org"}}{{end}}
+
+{{define "triplets.dat"}}{{range .Triplets}}{{template "nai" $}},{{printf "%x,%x,%x" .RAND .SRES .Kc}}
+{{end}}{{end}}
+
 {{define "strongswan.conf"}}
 charon {
-  load = random nonce openssl aes sha1 sha2 des hmac xcbc ctr gcm fips-prf kdf drbg pem pkcs1 pkcs8 x509 pubkey revocation constraints {{if not .KernelESP}}kernel-libipsec {{end}}kernel-netlink socket-default vici eap-identity eap-aka eap-aka-3gpp p-cscf save-keys
+  load = random nonce openssl aes sha1 sha2 des hmac xcbc ctr gcm fips-prf kdf drbg pem pkcs1 pkcs8 x509 pubkey revocation constraints {{if not .KernelESP}}kernel-libipsec {{end}}kernel-netlink socket-default vici eap-identity eap-aka eap-aka-3gpp p-cscf save-keys{{if .Triplets}} eap-sim eap-sim-file{{end}}{{if .Remembers}} eap-simaka-pseudonym eap-simaka-reauth{{end}}{{with .Login}} md5 {{.}}{{end}}
   retransmit_timeout = 0.5
   retransmit_base = 1.2
   retransmit_tries = 8
@@ -82,9 +94,13 @@ connections {
     vips = {{or .VIPs "0.0.0.0,::"}}
     proposals = {{or .IKE "aes128-sha256-modp2048"}}
     local {
-      auth = eap-aka
-      id = 0{{.IMSI}}@nai.epc.mnc001.mcc001.3gppnetwork.org
+      auth = {{if .Triplets}}eap-sim{{else}}eap-aka{{end}}
+      id = {{template "nai" .}}
     }
+    {{with .Login}}local-2 {
+      auth = {{.}}
+      id = alice
+    }{{end}}
     remote {
       auth = {{if .CA}}pubkey{{else}}eap{{end}}
       id = "{{or .IDr "fqdn:ims"}}"
@@ -101,7 +117,12 @@ connections {
   }
 }
 secrets {
+  {{with .Password}}eap-login {
+    id = alice
+    secret = "{{.}}"
+  }{{end}}
   eap-usim {
+    id = {{template "nai" .}}
     secret = 0x{{printf "%x%x" .Key.K .Key.OPc}}
   }
 }
@@ -124,7 +145,7 @@ func StartStrongSwan(t testing.TB, host *lab.Host, handset Handset) *StrongSwan 
 	// A short name, since a socket goes in it.
 	s := &StrongSwan{t: t, dir: testutil.Must(os.MkdirTemp("", "charon"))}
 	t.Cleanup(func() { _ = os.RemoveAll(s.dir) })
-	for _, name := range []string{"strongswan.conf", "swanctl.conf"} {
+	for _, name := range []string{"strongswan.conf", "swanctl.conf", "triplets.dat"} {
 		var text bytes.Buffer
 		testutil.OK(t, strongSwanFiles.ExecuteTemplate(&text, name, struct {
 			Handset
@@ -138,9 +159,9 @@ func StartStrongSwan(t testing.TB, host *lab.Host, handset Handset) *StrongSwan 
 		WriteFile(t, filepath.Join(s.dir, "x509ca", "ca.pem"), handset.CA)
 	}
 
-	// charon has the places of its plugins and its pid file built in, so it gets its own view of those.
-	cmd := exec.Command("sh", "-c", `mount --bind "$1" /usr/lib/ipsec/plugins && mount -t tmpfs tmpfs /run && exec "$2"`,
-		"sh", plugins, Tool(t, "/usr/lib/ipsec/charon"))
+	// charon has the places of its plugins, its triplets and its pid file built in, so it gets its own view of those.
+	cmd := exec.Command("sh", "-c", `mount --bind "$1" /usr/lib/ipsec/plugins && mount -t tmpfs tmpfs /run && ln -s "$3" /run/ipsec.d && exec "$2"`,
+		"sh", plugins, Tool(t, "/usr/lib/ipsec/charon"), s.dir)
 	cmd.Env, cmd.SysProcAttr = s.environment(), &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
 	s.Process = Start(t, host, "strongSwan", cmd)
 	s.Await(t, "worker threads")

@@ -2,9 +2,11 @@ package s2b
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"net/netip"
 	"slices"
+	"time"
 
 	"epdg/internal/identity"
 	"epdg/pgw"
@@ -18,8 +20,13 @@ func (s *Server) createSession(sender netip.Addr, request *gtpc.Message) *gtpc.M
 	if err == nil {
 		c.life, err = s.endpoint.HoldSender(c.peer, request)
 	}
+	questions := gtpc.APCO.Or(request.IEs, nil)
+	login := Login{wish.IMSI, gtpc.MSISDN.Or(request.IEs, ""), wish.APN, readCredentials(questions)}
 	if err == nil {
-		if err = s.admit(c, wish, bearer); err != nil {
+		if err = s.logIn(c, login, &wish); err == nil {
+			err = s.admit(c, wish, bearer)
+		}
+		if err != nil {
 			s.endpoint.Release(c.peer)
 		}
 	}
@@ -39,14 +46,31 @@ func (s *Server) createSession(sender netip.Addr, request *gtpc.Message) *gtpc.M
 	if given.IPv6.IsValid() {
 		given.IPv6 = netip.PrefixFrom(given.IPv6.Addr().Next(), 64) // with an interface identifier
 	}
-	local := s.options.Address
+	local, answers := s.options.Address, answerOptions(questions, c.Connection)
+	if c.account != nil {
+		answers = append(answers, confirmation(login.Credentials))
+	}
 	return request.Response(c.remoteTEID,
 		code.IE(), gtpc.FTEID.At(1).With(gtpc.PGWControl.At(local, c.localTEID)), gtpc.PAA.With(given),
 		gtpc.BearerContext.With(gtpc.IEs{
 			gtpc.EBI.With(bearer.ID), gtpc.Accepted.IE(),
 			gtpc.FTEID.At(4).With(gtpc.PGWUser.At(local, bearer.LocalTEID)), gtpc.ChargingID.With(c.localTEID),
 		}),
-		s.endpoint.Recovery(), gtpc.APCO.With(answerOptions(gtpc.APCO.Or(request.IEs, nil), c.Connection)))
+		s.endpoint.Recovery(), gtpc.APCO.With(answers))
+}
+
+// logIn comes before any address is given. The ePDG gives up after a few seconds, and deletes what is created later.
+func (s *Server) logIn(c *served, login Login, wish *pgw.Request) (err error) {
+	if s.options.Admit == nil {
+		return nil
+	}
+	const patience = 10 * time.Second
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	if c.account, err = s.options.Admit(ctx, login); c.account != nil && c.account.Address().IsValid() {
+		wish.Previous.IPv4 = c.account.Address()
+	}
+	return err
 }
 
 func causeOf(err error) gtpc.IE {
@@ -64,9 +88,11 @@ func causeOf(err error) gtpc.IE {
 func (s *Server) readCreation(c *served, ies gtpc.IEs) (wish pgw.Request, bearer *Bearer, err error) {
 	bearer = &Bearer{}
 	c.peer, c.remoteTEID = gtpc.EPDGControl.Need(ies, s.options.Address, &err)
-	wish.IMSI = gtpc.IMSI.Need(ies, &err)
 	gtpc.RATType.Need(ies, &err)
 	wish.APN, _ = identity.APN(gtpc.APN.Need(ies, &err)) // a bad one is unknown
+	if wish.IMSI = gtpc.IMSI.Or(ies, ""); wish.APN != identity.EmergencyAPN {
+		gtpc.IMSI.Need(ies, &err)
+	}
 	wanted, context := gtpc.PAA.Need(ies, &err), gtpc.BearerContext.Need(ies, &err)
 	bearer.ID, bearer.QoS = gtpc.EBI.Need(context, &err), gtpc.BearerQoS.Need(context, &err)
 	bearer.Peer, bearer.RemoteTEID = gtpc.EPDGUser.Need(context, s.options.Address, &err)
@@ -83,13 +109,20 @@ func (s *Server) admit(c *served, wish pgw.Request, bearer *Bearer) (err error) 
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, old := range slices.Clone(s.byIMSI[wish.IMSI]) {
+		if wish.IMSI == "" { // they are all different handsets
+			break
+		}
 		if i := findBearer(old.bearers, bearer.ID); i == 0 {
 			s.removeLocked(old, "a new session took its bearer identity")
 		} else if i > 0 {
 			s.dropBearerLocked(old, old.bearers[i].LocalTEID)
 		}
 	}
-	if s.options.Stub.Connections() >= s.options.Sessions {
+	room := s.options.Sessions
+	if wish.APN == identity.EmergencyAPN {
+		room += s.options.Emergencies
+	}
+	if s.options.Stub.Connections() >= room {
 		return rejection(gtpc.NoResources)
 	}
 	if c.Connection, err = s.options.Stub.Connect(wish); err != nil {
@@ -103,7 +136,9 @@ func (s *Server) admit(c *served, wish pgw.Request, bearer *Bearer) (err error) 
 		}
 	}
 	s.byIMSI[c.IMSI] = append(s.byIMSI[c.IMSI], c)
-	s.scheduleLocked(c, s.options.Scripts[c.APN])
+	if s.scheduleLocked(c, s.options.Scripts[c.APN]); c.account != nil {
+		c.account.Start(c.Addresses, func(cause error) { s.endpoint.Go(func(ctx context.Context) { s.end(ctx, c, cause) }) })
+	}
 	return nil
 }
 

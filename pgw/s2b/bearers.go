@@ -103,7 +103,7 @@ func (s *Session) createBearerLocked(context gtpc.IEs) (b Bearer, err error) {
 		return b, err
 	}
 	var found bool
-	if b.ID, found = c.freeEBILocked(s.IMSI); !found {
+	if b.ID, found = c.freeEBILocked(s.IMSI, s.bearers); !found {
 		return b, rejection(gtpc.NoResources)
 	}
 	b.LocalTEID = newTEID(c.byTEID, s)
@@ -133,8 +133,13 @@ func applyTFT(value []byte, filters []tft.Filter, dedicated bool) ([]tft.Filter,
 // updateBearersLocked is TS 29.274 7.2.15 and 7.2.16.
 func (s *Session) updateBearersLocked(ies gtpc.IEs) gtpc.IEs {
 	var o outcomes
+	before := s.granted
+	s.granted = gtpc.AMBR.Or(ies, before)
 	for _, context := range bearerContexts(ies, &o.failure) {
 		o.add(gtpc.EBI.Or(context, 0), s.updateBearerLocked(context))
+	}
+	if o.accepted == 0 {
+		s.granted = before
 	}
 	return o.response()
 }

@@ -22,6 +22,8 @@ type Request struct {
 	// Handset is its outer address, with a port only if it is behind a NAT.
 	Handset netip.AddrPort
 	Gateway netip.Addr // our address on SWu
+	// Credentials, if set, are for the PGW to check. It must say that it has.
+	Credentials *pgw.Credentials
 
 	// The rest is the AAA server's word.
 	QoS               pgw.QoS
@@ -46,6 +48,9 @@ func (r *Request) isHandover() bool { return r.Previous != pgw.Addresses{} }
 func (c *Client) Connect(ctx context.Context, r Request) (*Session, error) {
 	if r.OperatorID = strings.ToLower(r.OperatorID); !identity.IsOperatorID(r.OperatorID) {
 		r.OperatorID = c.plmn.OperatorID()
+	}
+	if login := r.Credentials; login != nil && len(login.User)+len(login.Password) > maxCredentialsLen {
+		return nil, fmt.Errorf("%w: the name and the password have over %d octets", pgw.ErrNotAuthorised, maxCredentialsLen)
 	}
 	candidates, err := c.choose(ctx, &r)
 	if err != nil {
@@ -150,7 +155,7 @@ func (s *Session) establish(response *gtpc.Message, r *Request) (err error) {
 func (c *Client) begin(asked netip.Addr, r *Request) (*Session, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	ebi, found := c.freeEBILocked(r.IMSI)
+	ebi, found := c.freeEBILocked(r.IMSI, nil)
 	if !found {
 		return nil, fmt.Errorf("%w: no bearer identity is free", pgw.ErrUEFull)
 	}
@@ -161,10 +166,13 @@ func (c *Client) begin(asked netip.Addr, r *Request) (*Session, error) {
 	return s, nil
 }
 
-func (c *Client) freeEBILocked(imsi string) (ebi uint8, found bool) {
-	var taken []Bearer
+// freeEBILocked looks past a session's own bearers only if it has an IMSI. Those with none belong to different handsets.
+func (c *Client) freeEBILocked(imsi string, own []Bearer) (ebi uint8, found bool) {
+	taken := slices.Clone(own)
 	for _, s := range c.byIMSI[imsi] {
-		taken = append(taken, s.bearers...)
+		if imsi != "" {
+			taken = append(taken, s.bearers...)
+		}
 	}
 	for ebi = firstEBI; ebi <= lastEBI; ebi++ {
 		if findBearer(taken, ebi) < 0 {
@@ -195,14 +203,14 @@ func (c *Client) createRequest(s *Session, r *Request) *gtpc.Message {
 	isDigits := func(text string) bool { return text != "" && len(text) <= 16 && identity.IsDigits(text) }
 	charging, badCharging := strconv.ParseUint(r.Charging, 16, 16)
 	return &gtpc.Message{Type: gtpc.CreateSessionRequest, IEs: append(gtpc.IEs{
-		gtpc.IMSI.With(r.IMSI), gtpc.MSISDN.If(isDigits(r.MSISDN), r.MSISDN), gtpc.MEI.If(isDigits(r.IMEI), r.IMEI),
+		gtpc.IMSI.If(r.IMSI != "", r.IMSI), gtpc.MSISDN.If(isDigits(r.MSISDN), r.MSISDN), gtpc.MEI.If(isDigits(r.IMEI), r.IMEI),
 		gtpc.ServingNetwork.With(c.plmn), gtpc.RATType.With(gtpc.RATWLAN), gtpc.Indication.If(flags != 0, flags),
 		gtpc.FTEID.With(gtpc.EPDGControl.At(local, s.localTEID)),
 		gtpc.APN.With(apn), gtpc.SelectionMode.With(selection), gtpc.PAA.With(wanted), gtpc.AMBR.With(r.AMBR),
 		gtpc.BearerContext.With(gtpc.IEs{
 			gtpc.EBI.With(bearer.ID), gtpc.FTEID.At(5).With(gtpc.EPDGUser.At(local, bearer.LocalTEID)), gtpc.BearerQoS.With(bearer.QoS),
 		}),
-		c.endpoint.Recovery(), gtpc.Charging.If(badCharging == nil, uint16(charging)), gtpc.APCO.With(questions),
+		c.endpoint.Recovery(), gtpc.Charging.If(badCharging == nil, uint16(charging)), gtpc.APCO.With(append(credentialOptions(r.Credentials), questions...)),
 		gtpc.IPAddress.At(3).If(r.Gateway.IsValid(), r.Gateway),
 		gtpc.NodeIdentifier.If(r.AAAHost != "" && max(len(r.AAAHost), len(r.AAARealm)) < 256, gtpc.Node{Name: r.AAAHost, Realm: r.AAARealm}),
 	}, whereabouts(r.Handset, 0)...)}
@@ -210,12 +218,12 @@ func (c *Client) createRequest(s *Session, r *Request) *gtpc.Message {
 
 // wishes returns the addresses to ask for, where an unspecified one means any, and the settings that go with them.
 func (r *Request) wishes() (wanted pgw.Addresses, questions []gtpc.Option) {
-	known := pgw.Addresses{IPv4: cmp.Or(r.Previous.IPv4, r.Static.IPv4), IPv6: cmp.Or(r.Previous.IPv6, r.Static.IPv6)}
-	if r.IPv6 && (!r.OneFamily || !r.IPv4 || !known.IPv4.IsValid()) {
+	ipv4, ipv6, known := r.Choose()
+	if ipv6 {
 		wanted.IPv6 = cmp.Or(known.IPv6, netip.PrefixFrom(netip.IPv6Unspecified(), 0))
 		questions = append(questions, gtpc.Option{ID: gtpc.DNSv6}, gtpc.Option{ID: gtpc.PCSCFv6})
 	}
-	if r.IPv4 && (!r.OneFamily || !wanted.IPv6.IsValid()) {
+	if ipv4 {
 		wanted.IPv4 = cmp.Or(known.IPv4, netip.IPv4Unspecified())
 		questions = append(questions, gtpc.Option{ID: gtpc.DNSv4}, gtpc.Option{ID: gtpc.PCSCFv4})
 	}
@@ -241,6 +249,9 @@ func (s *Session) takeResponseLocked(ies gtpc.IEs, r *Request) (err error) {
 	if err != nil {
 		return err
 	}
+	if r.Credentials != nil && !isConfirmed(r.Credentials, gtpc.APCO.Or(ies, nil)) {
+		return errUnconfirmed
+	}
 	if r.IPv4 && given.IPv4.IsGlobalUnicast() {
 		s.IPv4 = given.IPv4
 	}
@@ -252,7 +263,7 @@ func (s *Session) takeResponseLocked(ies gtpc.IEs, r *Request) (err error) {
 	}
 	s.OnlyFamily = gtpc.Outcome.Or(ies, gtpc.Cause{}).Code == gtpc.NewPDNType
 	s.DNS, s.PCSCF = servers(ies, gtpc.DNSv4, gtpc.DNSv6), servers(ies, gtpc.PCSCFv4, gtpc.PCSCFv6)
-	bearer.QoS = gtpc.BearerQoS.Or(created, bearer.QoS)
+	bearer.QoS, s.granted = gtpc.BearerQoS.Or(created, bearer.QoS), gtpc.AMBR.Or(ies, r.AMBR)
 	return s.setBearersLocked([]Bearer{bearer})
 }
 

@@ -140,8 +140,8 @@ type watched struct {
 	ends chan error
 }
 
-func (watched) SetBearers([]Bearer) error { return nil }
-func (w watched) Ended(cause error)       { w.ends <- cause }
+func (watched) SetBearers([]Bearer, pgw.Rates) error { return nil }
+func (w watched) Ended(cause error)                  { w.ends <- cause }
 
 func (w watched) end() error {
 	select {

@@ -26,8 +26,13 @@ type Script struct {
 // voiceDelay lets the response that creates a session go first.
 const voiceDelay = 20 * time.Millisecond
 
-// voiceQoS is that of a call with AMR-WB.
-var voiceQoS = pgw.QoS{Class: 1, Priority: 2, Preemptable: true, Max: pgw.Rates{Uplink: 128, Downlink: 128}, Guaranteed: pgw.Rates{Uplink: 64, Downlink: 64}}
+// VoiceBearer returns one for a call with AMR-WB, to UDP ports at the far end.
+func VoiceBearer(ports tft.Ports) Bearer {
+	return Bearer{
+		QoS:     pgw.QoS{Class: 1, Priority: 2, Preemptable: true, Max: pgw.Rates{Uplink: 128, Downlink: 128}, Guaranteed: pgw.Rates{Uplink: 64, Downlink: 64}},
+		Filters: []tft.Filter{{ID: 1, Direction: tft.Uplink | tft.Downlink, Precedence: 10, Protocol: packet.UDP, RemotePorts: ports}},
+	}
+}
 
 func (s *Server) scheduleLocked(c *served, script Script) {
 	if script.VoicePorts != (tft.Ports{}) {
@@ -55,9 +60,7 @@ func (s *Server) change(c *served, apply func()) (done bool) {
 
 // openVoice is TS 23.402 7.10. The bearer takes packets from the start, since they may overtake the response.
 func (s *Server) openVoice(ctx context.Context, c *served, script Script) {
-	voice := Bearer{QoS: voiceQoS, Filters: []tft.Filter{
-		{ID: 1, Direction: tft.Uplink | tft.Downlink, Precedence: 10, Protocol: packet.UDP, RemotePorts: script.VoicePorts},
-	}}
+	voice := VoiceBearer(script.VoicePorts)
 	var linked uint8
 	if !s.change(c, func() {
 		linked, voice.Peer, voice.LocalTEID = c.bearers[0].ID, c.bearers[0].Peer, newTEID(s.byTEID, c)

@@ -18,10 +18,27 @@ import (
 type ServerOptions struct {
 	Node
 	Stub *pgw.Stub
-	// Sessions is the most that it holds.
-	Sessions int
+	// Sessions is the most that it holds, and Emergencies how many more may be for those.
+	Sessions, Emergencies int
 	// Scripts says, by APN, what the server does of its own accord.
 	Scripts map[string]Script
+	// Admit, if set, has the last word on a request, which may have no credentials. It returns nil if the APN needs none.
+	Admit func(context.Context, Login) (Account, error)
+}
+
+// Login is a request for a connection, with what a private network may want to know.
+type Login struct {
+	IMSI, MSISDN, APN string
+	Credentials       *pgw.Credentials
+}
+
+// Account is a private network's record of a connection. Its methods must not block.
+type Account interface {
+	// Address returns the IPv4 address that it wants given, if any.
+	Address() netip.Addr
+	// Start is given a way to end the connection.
+	Start(addresses pgw.Addresses, end func(cause error))
+	Stop()
 }
 
 // Server is the PGW stub behind S2b. It is safe for concurrent use.
@@ -45,6 +62,7 @@ type served struct {
 	bearers               []Bearer // one that the ePDG has yet to take has no ID
 	downlink              gtpu.Classifier
 	fragments             gtpu.Fragments
+	account               Account // may be nil
 	timers                []*time.Timer
 	gone                  bool
 }
@@ -92,7 +110,9 @@ func (s *Server) removeLocked(c *served, why string) {
 	if s.byIMSI[c.IMSI] = slices.DeleteFunc(s.byIMSI[c.IMSI], func(other *served) bool { return other == c }); len(s.byIMSI[c.IMSI]) == 0 {
 		delete(s.byIMSI, c.IMSI)
 	}
-	s.options.Stub.Disconnect(c.Connection)
+	if s.options.Stub.Disconnect(c.Connection); c.account != nil {
+		c.account.Stop()
+	}
 	s.endpoint.Release(c.peer)
 	s.options.Log.Info("session down", "subscriber", c.IMSI, "apn", c.APN, "cause", why)
 }

@@ -14,8 +14,8 @@ import (
 
 // Watcher is told what the PGW does to a session. Its methods must not block, nor call the [Client] or a [Session].
 type Watcher interface {
-	// SetBearers replaces them all. The first is the default one. An error refuses the change.
-	SetBearers([]Bearer) error
+	// SetBearers replaces them all. The first is the default one. Those with no guaranteed rate share ambr. An error refuses the change.
+	SetBearers(bearers []Bearer, ambr pgw.Rates) error
 	// Ended is the last call. The session must still be closed.
 	Ended(cause error)
 }
@@ -46,8 +46,9 @@ type Session struct {
 	life         gtpc.Life // the PGW's
 	unknownToPGW bool
 	bearers      []Bearer
-	qos          pgw.QoS // as subscribed
-	ambr         pgw.Rates
+	qos          pgw.QoS   // as subscribed
+	ambr         pgw.Rates // likewise
+	granted      pgw.Rates // by the PGW
 	watcher      Watcher
 	deleted      chan struct{} // set while it is being deleted
 
@@ -63,7 +64,7 @@ func (s *Session) Watch(w Watcher) error {
 		return s.cause
 	}
 	s.watcher = w
-	return w.SetBearers(s.bearers)
+	return w.SetBearers(s.bearers, s.granted)
 }
 
 // Unwatch returns once the watcher hears no more.
@@ -83,7 +84,7 @@ func (s *Session) Status() (netip.Addr, []Bearer) {
 // setBearersLocked takes over the slice, which is never changed afterwards.
 func (s *Session) setBearersLocked(bearers []Bearer) error {
 	if s.watcher != nil {
-		if err := s.watcher.SetBearers(bearers); err != nil {
+		if err := s.watcher.SetBearers(bearers, s.granted); err != nil {
 			return err
 		}
 	}

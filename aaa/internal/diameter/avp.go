@@ -1,5 +1,5 @@
 // Package diameter is the peer layer of Diameter (RFC 6733) and the
-// vocabulary of SWm (TS 29.273), on go-diameter's codec.
+// vocabulary of SWm (TS 29.273) and Wm (TS 29.234), on go-diameter's codec.
 package diameter
 
 import (
@@ -36,6 +36,12 @@ func (k key) optional() key {
 }
 
 func (k key) with(data datatype.Type) *diam.AVP { return diam.NewAVP(k.code, k.flags, k.vendor, data) }
+
+// Ignorable clears the M bit of an AVP, for a peer that may not know it.
+func Ignorable(a AVP) AVP {
+	a.Flags &^= avp.Mbit
+	return a
+}
 
 // all ignores the M bit, on which dictionaries disagree.
 func all[T datatype.Type](k key, list AVPs) (values []T) {

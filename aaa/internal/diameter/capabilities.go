@@ -27,8 +27,8 @@ func Connect(ctx context.Context, socket net.Conn, local Local) (*Conn, error) {
 		case err != nil:
 		case answer.Result() != Success:
 			err = fmt.Errorf("the peer answered %s", answer.Result())
-		case !speaksSWm(answer):
-			err = errNoSWm
+		case !c.sharesApplication(answer):
+			err = errNoApplication
 		}
 		return answer, err
 	})
@@ -42,14 +42,14 @@ func Accept(ctx context.Context, socket net.Conn, local Local) (*Conn, error) {
 		if err != nil {
 			return nil, err
 		}
-		if !speaksSWm(request) {
-			return nil, errors.Join(errNoSWm, c.writeNow(request.Answer(noCommonApplication, c.capabilities()...)))
+		if !c.sharesApplication(request) {
+			return nil, errors.Join(errNoApplication, c.writeNow(request.Answer(noCommonApplication, c.capabilities()...)))
 		}
 		return request, c.writeNow(request.Answer(Success, c.capabilities()...))
 	})
 }
 
-var errNoSWm = errors.New("the peer has neither SWm nor the relay application")
+var errNoApplication = errors.New("the peer is no relay, and lacks our application: SWm for an ePDG, Diameter EAP and NASREQ for a PDG")
 
 func (c *Conn) open(ctx context.Context, exchange func() (*Message, error)) (*Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, exchangeTimeout)
@@ -90,16 +90,21 @@ func (c *Conn) capabilities() AVPs {
 	if err != nil {
 		local = netip.AddrPortFrom(netip.IPv4Unspecified(), 0)
 	}
-	return AVPs{
-		hostIPAddress.With(local.Addr()), vendorID.With(0), productName.With("epdg"), supportedVendorID.With(Vendor3GPP),
-		vendorSpecificApplicationID.With(vendorID.With(Vendor3GPP), AuthApplicationID.With(SWm)),
+	avps := AVPs{hostIPAddress.With(local.Addr()), vendorID.With(0), productName.With("epdg"), supportedVendorID.With(Vendor3GPP)}
+	for _, application := range c.local.Applications {
+		id := AuthApplicationID.With(uint32(application))
+		if application == SWm {
+			id = vendorSpecificApplicationID.With(vendorID.With(Vendor3GPP), id)
+		}
+		avps = append(avps, id)
 	}
+	return avps
 }
 
-func speaksSWm(m *Message) bool {
+func (c *Conn) sharesApplication(m *Message) bool {
 	applications := AuthApplicationID.All(m.AVPs)
 	for _, specific := range vendorSpecificApplicationID.All(m.AVPs) {
 		applications = append(applications, AuthApplicationID.All(specific)...)
 	}
-	return slices.Contains(applications, SWm) || slices.Contains(applications, relay)
+	return slices.ContainsFunc(applications, func(id uint32) bool { return id == relay || slices.Contains(c.local.Applications, Application(id)) })
 }

@@ -1,11 +1,18 @@
 package diameter
 
-// Identifiers of applications and vendors.
+// Application is one of Diameter's.
+type Application uint32
+
+// The applications. Wm has none of its own, and uses the first two.
 const (
-	SWm        = 16777264
-	relay      = 0xffffffff
-	Vendor3GPP = 10415
+	NASREQ      Application = 1
+	DiameterEAP Application = 5
+	SWm         Application = 16777264
+	relay                   = 0xffffffff
 )
+
+// Vendor3GPP is that body's enterprise number.
+const Vendor3GPP = 10415
 
 // Command is the kind of a request and its answer.
 type Command uint32
@@ -75,6 +82,17 @@ var (
 	UELocalIPAddress     = address(tgpp(2805).optional())
 )
 
+// AVPs of Wm (TS 29.234 10.1), and of emergency on SWm.
+var (
+	FramedIPAddress    = text(ietf(8))
+	NASPortType        = number(ietf(61))
+	FramedIPv6Prefix   = text(ietf(97))
+	WLANAPNID          = text(tgpp(100))
+	SessionRequestType = number(tgpp(311))
+	EmergencyServices  = number(tgpp(1538).optional())
+	EmergencyInfo      = group(tgpp(1687).optional())
+)
+
 // AVPs of a subscription (TS 29.272 7.3.35).
 var (
 	ChargingCharacteristics     = text(tgpp(13))
@@ -108,6 +126,10 @@ const (
 	DynamicPGW            = 1 // PDN-GW-Allocation-Type
 	RATWLAN               = 0
 	E164                  = 0 // Subscription-Id-Type
+	IMSI                  = 1
+	PortVirtual           = 5 // NAS-Port-Type
+	AuthorizationRequest  = 0 // Session-Request-Type
+	Emergency             = 1 // Emergency-Services
 
 	PDNIPv4     = 0
 	PDNIPv6     = 1

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -31,13 +32,15 @@ var (
 // Identity names a Diameter node.
 type Identity struct{ Host, Realm string }
 
-// Handler answers a request of SWm. Each call has a goroutine of its own.
+// Handler answers a request of one of our applications. Each call has a goroutine of its own.
 type Handler func(request *Message) *Message
 
 // Local is our end of a connection.
 type Local struct {
 	Identity
-	Handler Handler // may be nil
+	// Applications are ours. A peer must have one of them.
+	Applications []Application
+	Handler      Handler // may be nil
 	// Watchdog is Tw of RFC 3539; 30 s by default.
 	Watchdog time.Duration
 }
@@ -217,7 +220,7 @@ func (c *Conn) serve(request *Message) {
 	case request.Command == disconnectPeer:
 		result = Success // whoever sends a DPR closes the connection
 		c.leaving.Store(true)
-	case request.application != SWm:
+	case !slices.Contains(c.local.Applications, request.Application):
 		result = applicationUnsupported
 	case c.local.Handler == nil:
 		result = CommandUnsupported

@@ -21,11 +21,11 @@ var client, server = Identity{"client.example.org", "example.org"}, Identity{"se
 // connect returns a client whose peer is played by the test, which gets the raw stream after the capabilities exchange.
 func connect(t *testing.T) (*Conn, *Conn) {
 	near, far := net.Pipe()
-	peer := newConn(far, Local{Identity: server})
+	peer := newConn(far, Local{Applications: []Application{SWm}, Identity: server})
 	go func() {
 		_ = peer.writeNow(testutil.Must(peer.readCapabilities(true)).Answer(Success, AuthApplicationID.With(relay)))
 	}()
-	conn := testutil.Must(Connect(t.Context(), near, Local{Identity: client}))
+	conn := testutil.Must(Connect(t.Context(), near, Local{Applications: []Application{SWm}, Identity: client}))
 	t.Cleanup(func() {
 		far.Close()
 		_ = conn.Hold(context.Background(), func() {})
@@ -38,7 +38,7 @@ func TestAnswersFindTheirRequestsInAnyOrder(t *testing.T) {
 		conn, peer := connect(t)
 		for _, session := range []string{"first", "second", "third"} {
 			go func() {
-				if answer, err := conn.Request(t.Context(), NewRequest(EAP, session)); err != nil || SessionID.In(answer.AVPs) != session {
+				if answer, err := conn.Request(t.Context(), NewRequest(SWm, EAP, session)); err != nil || SessionID.In(answer.AVPs) != session {
 					t.Errorf("%s: got %+v, %v", session, answer, err)
 				}
 			}()
@@ -56,12 +56,12 @@ func TestAnswersFindTheirRequestsInAnyOrder(t *testing.T) {
 func TestABadRequestGetsAnErrorAndKeepsTheConnection(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		_, peer := connect(t)
-		other := NewRequest(EAP, "s")
-		other.application = 4
+		other := NewRequest(SWm, EAP, "s")
+		other.Application = 4
 		for want, request := range map[Result]*Message{
-			InvalidAVPValue:        NewRequest(EAP, "s", Text(TerminationCause).With("not a number")),
+			InvalidAVPValue:        NewRequest(SWm, EAP, "s", Text(TerminationCause).With("not a number")),
 			applicationUnsupported: other,
-			CommandUnsupported:     NewRequest(999, "s"),
+			CommandUnsupported:     NewRequest(SWm, 999, "s"),
 			Success:                baseRequest(deviceWatchdog),
 		} {
 			testutil.OK(t, peer.writeNow(request))
@@ -93,20 +93,20 @@ func TestABrokenPeerEndsTheConnection(t *testing.T) {
 func TestAPeerWithoutSWmIsRefused(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		near, far := net.Pipe()
-		peer := newConn(far, Local{Identity: client})
+		peer := newConn(far, Local{Applications: []Application{SWm}, Identity: client})
 		go func() {
 			testutil.OK(t, peer.writeNow(baseRequest(capabilitiesExchange, AuthApplicationID.With(4))))
 			if got := testutil.Must(peer.readCapabilities(false)).Result(); got != noCommonApplication {
 				t.Errorf("got %s", got)
 			}
 		}()
-		_, err := Accept(t.Context(), near, Local{Identity: server})
-		testutil.ErrorContains(t, err, "neither SWm")
+		_, err := Accept(t.Context(), near, Local{Applications: []Application{SWm}, Identity: server})
+		testutil.ErrorContains(t, err, "lacks our application")
 	})
 }
 
 func FuzzReadMessage(f *testing.F) {
-	request := NewRequest(EAP, "session", UELocalIPAddress.With(netip.IPv6Loopback()), proxyInfo.With(State.With("x")),
+	request := NewRequest(SWm, EAP, "session", UELocalIPAddress.With(netip.IPv6Loopback()), proxyInfo.With(State.With("x")),
 		APNConfiguration.With(PDNType.With(2), MIP6AgentInfo.With(MIPHomeAgentAddress.With(netip.IPv4Unspecified()))))
 	f.Add(testutil.Must(request.marshal(client)))
 	f.Add(testutil.Must(request.Answer(UserUnknown).marshal(server)))

@@ -15,24 +15,24 @@ const maxMessageLen = 64 << 10
 
 // Message is a request or an answer.
 type Message struct {
-	Command Command
-	AVPs    AVPs
+	Application Application
+	Command     Command
+	AVPs        AVPs
 	// Via is the connection that a request came by.
 	Via *Conn
 	// Then, in a handler's answer, is called once that is on its way.
 	Then func()
 
-	application        uint32
 	flags              uint8
 	hopByHop, endToEnd uint32
 	damage             error // an AVP could not be decoded
 }
 
-// NewRequest returns a request of SWm. Sending it adds its origin.
-func NewRequest(command Command, session string, avps ...*diam.AVP) *Message {
+// NewRequest returns a request about a session. Sending it adds its origin.
+func NewRequest(application Application, command Command, session string, avps ...*diam.AVP) *Message {
 	return &Message{
-		Command: command, application: SWm, flags: diam.RequestFlag | diam.ProxiableFlag,
-		AVPs: append(AVPs{SessionID.With(session), AuthApplicationID.With(SWm)}, avps...),
+		Command: command, Application: application, flags: diam.RequestFlag | diam.ProxiableFlag,
+		AVPs: append(AVPs{SessionID.With(session), AuthApplicationID.With(uint32(application))}, avps...),
 	}
 }
 
@@ -51,7 +51,7 @@ func (m *Message) isRequest() bool { return m.flags&diam.RequestFlag != 0 }
 // Answer returns the answer to m (RFC 6733 6.2).
 func (m *Message) Answer(result Result, avps ...*diam.AVP) *Message {
 	answer := &Message{
-		Command: m.Command, application: m.application, flags: m.flags & diam.ProxiableFlag,
+		Command: m.Command, Application: m.Application, flags: m.flags & diam.ProxiableFlag,
 		hopByHop: m.hopByHop, endToEnd: m.endToEnd,
 	}
 	if session := SessionID.In(m.AVPs); session != "" {
@@ -68,7 +68,7 @@ func (m *Message) Answer(result Result, avps ...*diam.AVP) *Message {
 }
 
 func (m *Message) marshal(origin Identity) ([]byte, error) {
-	wire := diam.NewMessage(uint32(m.Command), m.flags, m.application, 1, 1, dictionary())
+	wire := diam.NewMessage(uint32(m.Command), m.flags, uint32(m.Application), 1, 1, dictionary())
 	wire.Header.HopByHopID, wire.Header.EndToEndID = m.hopByHop, m.endToEnd // NewMessage would replace a zero
 	for _, a := range m.AVPs {
 		wire.AddAVP(a)
@@ -97,7 +97,7 @@ func readMessage(stream *bufio.Reader) (*Message, error) {
 	}
 	// The codec would know no AVP at all in another application's message, not even Session-Id.
 	application := binary.BigEndian.Uint32(raw[8:])
-	binary.BigEndian.PutUint32(raw[8:], SWm)
+	binary.BigEndian.PutUint32(raw[8:], uint32(SWm))
 	wire, err := diam.ReadMessage(bytes.NewReader(raw), dictionary())
 	if wire == nil {
 		return nil, err
@@ -108,7 +108,7 @@ func readMessage(stream *bufio.Reader) (*Message, error) {
 	h := wire.Header
 	return &Message{
 		Command: Command(h.CommandCode), AVPs: wire.AVP,
-		application: application, flags: h.CommandFlags, hopByHop: h.HopByHopID, endToEnd: h.EndToEndID, damage: err,
+		Application: Application(application), flags: h.CommandFlags, hopByHop: h.HopByHopID, endToEnd: h.EndToEndID, damage: err,
 	}, nil
 }
 
@@ -135,6 +135,11 @@ const (
 
 	UserUnknown           = experimental | 5001
 	RoamingNotAllowed     = experimental | 5004
+	NoWLANSubscription    = experimental | 5041
+	WAPNUnused            = experimental | 5042
+	NoTunnelSubscription  = experimental | 5043
+	NoWAPNSubscription    = experimental | 5044
+	UnsuitableNetwork     = experimental | 5045
 	NoNon3GPPSubscription = experimental | 5450
 	NoAPNSubscription     = experimental | 5451
 	RATTypeNotAllowed     = experimental | 5452

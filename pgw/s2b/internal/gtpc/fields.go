@@ -282,6 +282,8 @@ const (
 	DNSv6   OptionID = 0x0003
 	PCSCFv4 OptionID = 0x000c
 	DNSv4   OptionID = 0x000d
+	PAP     OptionID = 0xc023
+	CHAP    OptionID = 0xc223
 )
 
 func encodeOptions(options []Option) []byte {

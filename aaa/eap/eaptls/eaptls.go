@@ -1,0 +1,100 @@
+// Package eaptls is EAP-TLS (RFC 5216) in which only the server has a certificate, for
+// emergency calls from handsets with no UICC (TS 33.234 7.1). It speaks TLS 1.2.
+package eaptls
+
+import (
+	"crypto/tls"
+	"encoding/binary"
+	"errors"
+	"io"
+	"iter"
+	"net"
+
+	"golang.org/x/crypto/cryptobyte"
+)
+
+// Limits.
+const (
+	maxFlight    = 32 << 10
+	fragmentSize = 1000 // fits RADIUS, and an IKE message of 1,280 octets
+)
+
+// The flags of RFC 5216 3.1.
+const (
+	hasLength = 0x80
+	hasMore   = 0x40
+	start     = 0x20
+)
+
+// carrier is the connection of a TLS handshake, which runs as a coroutine and pauses whenever it needs the next flight.
+type carrier struct {
+	net.Conn // nil; the handshake calls none of its methods but those below
+	in, out  []byte
+	midway   bool // through sending out
+
+	pause  func(struct{}) bool
+	resume func() (struct{}, bool)
+	stop   func()
+
+	over bool
+	err  error
+	msk  []byte
+}
+
+func (c *carrier) begin(side func(net.Conn, *tls.Config) *tls.Conn, config *tls.Config) {
+	config = config.Clone()
+	config.MinVersion, config.MaxVersion, config.SessionTicketsDisabled = tls.VersionTLS12, tls.VersionTLS12, true
+	c.resume, c.stop = iter.Pull(func(pause func(struct{}) bool) {
+		c.pause = pause
+		conn := side(c, config)
+		c.err = conn.Handshake()
+		if c.over = true; c.err == nil {
+			state := conn.ConnectionState()
+			c.msk, c.err = state.ExportKeyingMaterial("client EAP encryption", nil, 64)
+		}
+	})
+}
+
+func (c *carrier) Read(p []byte) (int, error) {
+	for len(c.in) == 0 {
+		if !c.pause(struct{}{}) {
+			return 0, io.EOF
+		}
+	}
+	n := copy(p, c.in)
+	c.in = c.in[n:]
+	return n, nil
+}
+
+func (c *carrier) Write(p []byte) (int, error) {
+	c.out = append(c.out, p...)
+	return len(p), nil
+}
+
+func (c *carrier) end() {
+	if c.stop != nil {
+		c.stop()
+	}
+}
+
+// exchange takes the data of the other end's packet, and returns that of ours: a fragment, or an acknowledgement.
+func (c *carrier) exchange(data []byte) ([]byte, error) {
+	s := cryptobyte.String(data)
+	var flags uint8
+	if !s.ReadUint8(&flags) || flags&hasLength != 0 && !s.Skip(4) || len(c.in)+len(s) > maxFlight || c.midway && !s.Empty() {
+		return nil, errors.New("the EAP-TLS packet is malformed, out of turn or too long")
+	}
+	if c.in = append(c.in, s...); flags&hasMore == 0 && !c.midway {
+		c.resume()
+	}
+	header := []byte{0}
+	if len(c.out) > fragmentSize {
+		if header[0] = hasMore; !c.midway {
+			header = binary.BigEndian.AppendUint32([]byte{hasMore | hasLength}, uint32(len(c.out)))
+		}
+	}
+	piece := c.out[:min(len(c.out), fragmentSize)]
+	c.out = c.out[len(piece):]
+	c.midway = len(c.out) > 0
+	return append(header, piece...), nil
+}

@@ -1,0 +1,172 @@
+package simaka
+
+import (
+	"crypto/subtle"
+	"slices"
+	"strings"
+	"time"
+
+	"epdg/aaa/eap"
+	"epdg/aaa/milenage"
+	"epdg/internal/identity"
+)
+
+// run is the server's state from its challenge on.
+type run struct {
+	Context        // as it will be remembered
+	msk            []byte
+	nonce          []byte // the peer's in EAP-SIM, until a fast re-authentication has ours
+	expected       []byte // RES, or all the SRES
+	rand           [16]byte
+	identityAsked  bool // by the last EAP-SIM Start
+	resynchronised bool
+}
+
+func (s *Server) challenge() (eap.Packet, error) {
+	method := s.method()
+	s.Context = Context{method: method, since: time.Now()}
+	if method == eap.SIM {
+		return s.challengeSIM(), nil
+	}
+	vector, err := s.subscriber.Vector(method)
+	if err != nil {
+		return s.refuse(err)
+	}
+	s.rand, s.expected = vector.RAND, vector.RES[:]
+	list := []attribute{counted(atRAND, 0, vector.RAND[:]), counted(atAUTN, 0, vector.AUTN[:])}
+	if method == eap.AKAPrime {
+		s.keys, s.msk = primeKeys(s.identity, s.Network, vector.AUTN[:], vector.Result)
+		list = append(list, number(atKDF, primeKDF), text(atKDFInput, s.Network))
+	} else if s.keys, s.msk = akaKeys(s.identity, vector.Result); slices.Contains(s.tried, eap.AKAPrime) {
+		list = append(list, number(atBidding, prefersPrime)) // so that a forged Nak comes to light (RFC 5448 4)
+	}
+	return s.sign(s.request(akaChallenge, append(list, s.extras(s.nextPseudonym()...)...)...), nil), nil
+}
+
+func (s *Server) challengeSIM() eap.Packet {
+	if s.nonce == nil {
+		return s.start()
+	}
+	triplets := s.subscriber.Triplets()
+	var rands []byte
+	s.expected = nil
+	for _, t := range triplets {
+		rands, s.expected = append(rands, t.RAND[:]...), append(s.expected, t.SRES[:]...)
+	}
+	s.keys, s.msk = simKeys(s.identity, triplets[:], s.nonce, simVersions)
+	return s.sign(s.request(simChallenge, append(s.extras(s.nextPseudonym()...), counted(atRAND, 0, rands))...), s.nonce)
+}
+
+func (s *Server) canBeFast() bool {
+	if s.subscriber == nil {
+		return false
+	}
+	last := s.subscriber.Recall()
+	if last == nil || last.name != identity.User(s.identity) || last.method != s.method() || time.Since(last.since) >= s.FastFor {
+		return false
+	}
+	s.Context = *last
+	return true
+}
+
+// reauthenticate is RFC 4187 5.
+func (s *Server) reauthenticate() eap.Packet {
+	s.counter++
+	s.nonce = random16()
+	s.msk = s.fastMSK(s.method(), s.identity, s.counter, s.nonce)
+	return s.sign(s.request(reauthentication, s.extras(number(atCounter, s.counter), counted(atNonceS, 0, s.nonce))...), nil)
+}
+
+func (s *Server) nextPseudonym() []attribute {
+	if s.Names == nil {
+		return nil
+	}
+	return []attribute{text(atNextPseudonym, s.Names.issue(s.method(), pseudonym, s.imsi))}
+}
+
+// extras returns what every kind of challenge has, with secrets among what is encrypted.
+func (s *Server) extras(secrets ...attribute) []attribute {
+	if s.name = ""; s.Names != nil && s.counter < s.FastRuns {
+		s.name = s.Names.issue(s.method(), reauthName, s.imsi)
+		next := s.name
+		if _, realm, found := strings.Cut(s.identity, "@"); found && len(next)+1+len(realm) <= identity.MaxNAILen {
+			next += "@" + strings.TrimPrefix(realm, identity.EmergencyAPN+".")
+		}
+		secrets = append(secrets, text(atNextReauthID, next))
+	}
+	list := append(s.encrypt(secrets...), s.checkcode(s.method())...)
+	if s.ProtectResults {
+		list = append(list, number(atResultInd, 0))
+	}
+	if s.Trust != 0 && s.method() != eap.SIM {
+		list = append(list, number(atTrustInd, int(s.Trust)))
+	}
+	return list
+}
+
+func (s *Server) resynchronise(auts milenage.AUTS) (eap.Packet, error) {
+	if s.resynchronised {
+		return s.notify("the USIM refused a sequence number after resynchronising"), nil
+	}
+	s.resynchronised = true
+	if err := s.subscriber.Resynchronise(s.rand, auts); err != nil {
+		return s.notify("%w", err), nil
+	}
+	return s.challenge()
+}
+
+func (s *Server) verify(m *message) (eap.Packet, error) {
+	covered := map[subtype][]byte{simChallenge: s.expected, reauthentication: s.nonce}[m.subtype]
+	if !s.authentic(m, covered) {
+		return s.notify("the response's AT_MAC is wrong: the peer has other keys, or used another identity"), nil
+	}
+	secrets := s.decrypt(m)
+	switch {
+	case !s.fits(m):
+		return s.notify("the response's AT_CHECKCODE is wrong: an identity message was changed on its way"), nil
+	case m.subtype == akaChallenge && (m.number(atRES) != 8*len(s.expected) || subtle.ConstantTimeCompare(m.data(atRES), s.expected) != 1):
+		return s.notify("the response's RES is wrong"), nil
+	case m.subtype == reauthentication && secrets.number(atCounter) != s.counter:
+		return s.notify("the response's AT_COUNTER is wrong"), nil
+	case m.subtype == reauthentication && secrets.has(atCounterTooSmall): // RFC 4187 5.5
+		s.nonce = nil
+		return s.challenge()
+	}
+	return s.conclude(s.ProtectResults && m.has(atResultInd), max(m.number(atIPMSInd), secrets.number(atIPMSInd)))
+}
+
+// The values of AT_IPMS_RES, and those of AT_IPMS_IND that have DSMIPv6 and do not prefer NBM to it (TS 24.302 8.2.1).
+const selectedDSMIPv6, selectedNBM = 1, 2
+
+var takesDSMIPv6 = []int{1, 4, 6, 10, 11, 12, 13}
+
+// conclude is TS 24.234 6.1.1.3.6 and 6.1.1.3.7, and TS 24.302 6.3.3.1.2.
+func (s *Server) conclude(protected bool, mobility int) (eap.Packet, error) {
+	s.networkOnly = mobility != 0 && !slices.Contains(takesDSMIPv6, mobility)
+	list := []attribute{number(atNotification, success)}
+	switch refusal := s.subscriber.Authorise(); {
+	case refusal != nil && s.Tunnelled && !protected:
+		return eap.Packet{}, refusal
+	case refusal != nil:
+		s.failure, list[0] = refusal, number(atNotification, failureAfterChallenge)
+	case !protected:
+		return s.succeed(), nil
+	case mobility != 0 && s.HostMobility():
+		list = append(list, number(atIPMSRes, selectedDSMIPv6))
+	case mobility != 0:
+		list = append(list, number(atIPMSRes, selectedNBM))
+	}
+	if s.counter > 0 {
+		list = append(list, s.encrypt(number(atCounter, s.counter))...)
+	}
+	return s.sign(s.request(notification, list...), nil), nil
+}
+
+func (s *Server) succeed() eap.Packet {
+	if s.succeeded = true; s.name == "" {
+		s.subscriber.Remember(nil)
+	} else {
+		s.subscriber.Remember(new(s.Context))
+	}
+	return eap.Packet{Code: eap.Success, ID: s.id}
+}

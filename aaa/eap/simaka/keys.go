@@ -1,0 +1,101 @@
+package simaka
+
+import (
+	"crypto/hkdf"
+	"crypto/hmac"
+	"crypto/sha1"
+	"crypto/sha256"
+	"encoding"
+	"encoding/binary"
+	"hash"
+	"slices"
+
+	"epdg/aaa/eap"
+	"epdg/aaa/milenage"
+)
+
+const mskLen = 64
+
+// keys are what a full authentication leaves for fast ones. The master is MK, or K_re in EAP-AKA'.
+type keys struct {
+	master, encryption, authentication []byte
+}
+
+func hashOf(method eap.Type) func() hash.Hash {
+	if method == eap.AKAPrime {
+		return sha256.New
+	}
+	return sha1.New
+}
+
+// fromMaster is RFC 4186 7 and RFC 4187 7.
+func fromMaster(parts ...[]byte) (_ keys, msk []byte) {
+	master := sha1.Sum(slices.Concat(parts...))
+	stream := expand(master, 32+mskLen)
+	kept := slices.Concat(master[:], stream[:32])
+	return keys{kept[:20], kept[20:36], kept[36:]}, stream[32:][:mskLen]
+}
+
+func akaKeys(identity string, result milenage.Result) (_ keys, msk []byte) {
+	return fromMaster([]byte(identity), result.IK[:], result.CK[:])
+}
+
+func simKeys(identity string, triplets []milenage.Triplet, nonce, versions []byte) (_ keys, msk []byte) {
+	parts := [][]byte{[]byte(identity)}
+	for _, t := range triplets {
+		parts = append(parts, t.Kc[:])
+	}
+	return fromMaster(append(parts, nonce, versions, []byte{0, simVersion})...)
+}
+
+// primeKeys is RFC 5448 3.3 and TS 33.402 A.2.
+func primeKeys(identity, network string, autn []byte, result milenage.Result) (_ keys, msk []byte) {
+	const function, sqnLen = 0x20, 6
+	h := hmac.New(sha256.New, slices.Concat(result.CK[:], result.IK[:]))
+	h.Write(binary.BigEndian.AppendUint16(append([]byte{function}, network...), uint16(len(network))))
+	h.Write(slices.Concat(autn[:sqnLen], []byte{0, sqnLen}))
+	bound := h.Sum(nil)
+	stream := primePRF(slices.Concat(bound[16:], bound[:16]), "EAP-AKA'"+identity, 80+mskLen)
+	kept := slices.Clone(stream[:80])
+	return keys{kept[48:], kept[:16], kept[16:48]}, stream[80:]
+}
+
+// primePRF is RFC 5448 3.4.1, which is HKDF's second step.
+func primePRF(key []byte, seed string, length int) []byte {
+	stream, _ := hkdf.Expand(sha256.New, key, seed, length) // fails on a great length only
+	return stream
+}
+
+// fastMSK is the key of a fast re-authentication.
+func (k *keys) fastMSK(method eap.Type, identity string, counter int, nonce []byte) []byte {
+	fresh := append(binary.BigEndian.AppendUint16([]byte(identity), uint16(counter)), nonce...)
+	if method == eap.AKAPrime {
+		return primePRF(k.master, "EAP-AKA' re-auth"+string(fresh), mskLen)
+	}
+	return expand(sha1.Sum(append(fresh, k.master...)), mskLen)[:mskLen]
+}
+
+// expand is the generator of FIPS 186-2, as RFC 4187 appendix A has it.
+func expand(x [sha1.Size]byte, length int) (stream []byte) {
+	for len(stream) < length {
+		w := compress(x)
+		stream = append(stream, w...)
+		carry := 1 // x = 1 + x + w
+		for i := sha1.Size - 1; i >= 0; i-- {
+			carry += int(x[i]) + int(w[i])
+			x[i], carry = byte(carry), carry>>8
+		}
+	}
+	return stream
+}
+
+// compress is one round of SHA-1 over x and zeros, with no padding.
+func compress(x [sha1.Size]byte) []byte {
+	var block [sha1.BlockSize]byte
+	copy(block[:], x[:])
+	h := sha1.New()
+	h.Write(block[:])
+	// A marshalled hash is a four-octet tag, then its state. Go keeps that format, and never fails to make it.
+	state, _ := h.(encoding.BinaryMarshaler).MarshalBinary()
+	return state[4 : 4+sha1.Size]
+}

@@ -1,0 +1,269 @@
+// Package simaka is EAP-SIM (RFC 4186), EAP-AKA (RFC 4187) and EAP-AKA' (RFC 5448), for the server and for the peer.
+// The three share their format, their identities, fast re-authentication and notifications.
+package simaka
+
+import (
+	"crypto/aes"
+	"crypto/cipher"
+	"crypto/hmac"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+
+	"golang.org/x/crypto/cryptobyte"
+
+	"epdg/aaa/eap"
+)
+
+type subtype uint8
+
+const (
+	akaChallenge           subtype = 1
+	authenticationReject   subtype = 2
+	synchronizationFailure subtype = 4
+	akaIdentity            subtype = 5
+	simStart               subtype = 10
+	simChallenge           subtype = 11
+	notification           subtype = 12
+	reauthentication       subtype = 13
+	clientError            subtype = 14
+)
+
+type attributeType uint8
+
+const (
+	atRAND            attributeType = 1
+	atAUTN            attributeType = 2
+	atRES             attributeType = 3
+	atAUTS            attributeType = 4
+	atPadding         attributeType = 6
+	atNonceMT         attributeType = 7
+	atPermanentIDReq  attributeType = 10
+	atMAC             attributeType = 11
+	atNotification    attributeType = 12
+	atAnyIDReq        attributeType = 13
+	atIdentity        attributeType = 14
+	atVersionList     attributeType = 15
+	atSelectedVersion attributeType = 16
+	atFullauthIDReq   attributeType = 17
+	atCounter         attributeType = 19
+	atCounterTooSmall attributeType = 20
+	atNonceS          attributeType = 21
+	atClientErrorCode attributeType = 22
+	atKDFInput        attributeType = 23
+	atKDF             attributeType = 24
+
+	firstSkippable attributeType = 128
+
+	atIV            attributeType = 129
+	atEncrData      attributeType = 130
+	atNextPseudonym attributeType = 132
+	atNextReauthID  attributeType = 133
+	atCheckcode     attributeType = 134
+	atResultInd     attributeType = 135
+	atBidding       attributeType = 136
+	atIPMSInd       attributeType = 137 // TS 24.302 8.2
+	atIPMSRes       attributeType = 138
+	atTrustInd      attributeType = 139
+)
+
+// valueLens has each attribute that must be understood or has a fixed length, with
+// its length after type and length. Zero is a length that varies.
+var valueLens = map[attributeType]int{
+	atRAND: 0, atAUTN: 18, atRES: 0, atAUTS: 14, atPadding: 0, atNonceMT: 18, atPermanentIDReq: 2, atMAC: 18, atNotification: 2,
+	atAnyIDReq: 2, atIdentity: 0, atVersionList: 0, atSelectedVersion: 2, atFullauthIDReq: 2, atCounter: 2, atCounterTooSmall: 2,
+	atNonceS: 18, atClientErrorCode: 2, atKDFInput: 0, atKDF: 2, atIV: 18,
+}
+
+// Notification codes (RFC 4187 10.19).
+const (
+	failureAfterChallenge = 0
+	generalFailure        = beforeChallengeBit
+	success               = 0x8000
+	beforeChallengeBit    = 0x4000
+)
+
+const (
+	macLen       = 16
+	simVersion   = 1
+	primeKDF     = 1
+	prefersPrime = 0x8000 // in AT_BIDDING
+)
+
+var simVersions = []byte{0, simVersion}
+
+type attribute struct {
+	kind  attributeType
+	value []byte
+}
+
+// counted makes the usual value: two octets that are reserved or hold a count, then data.
+func counted(kind attributeType, count int, data []byte) attribute {
+	return attribute{kind, append(binary.BigEndian.AppendUint16(nil, uint16(count)), data...)}
+}
+
+func number(kind attributeType, n int) attribute     { return counted(kind, n, nil) }
+func text(kind attributeType, text string) attribute { return counted(kind, len(text), []byte(text)) }
+
+// attributes has each type once, which bounds it.
+type attributes map[attributeType][]byte
+
+func (a attributes) has(kind attributeType) bool { return a[kind] != nil }
+
+func (a attributes) number(kind attributeType) int {
+	if !a.has(kind) {
+		return 0
+	}
+	return int(binary.BigEndian.Uint16(a[kind]))
+}
+
+func (a attributes) data(kind attributeType) []byte { return a[kind][min(2, len(a[kind])):] }
+
+// text returns "" for one that is missing or malformed.
+func (a attributes) text(kind attributeType) string {
+	if length, data := a.number(kind), a.data(kind); length <= len(data) {
+		return string(data[:length])
+	}
+	return ""
+}
+
+// message is RFC 4187 8.1.
+type message struct {
+	packet     eap.Packet
+	subtype    subtype
+	attributes // these refer to packet.Data
+}
+
+var errMalformed = errors.New("malformed EAP-SIM or EAP-AKA message")
+
+func parse(packet eap.Packet) (_ *message, err error) {
+	packet.Data = slices.Clone(packet.Data) // checking the MAC writes to it
+	m, s := &message{packet: packet}, cryptobyte.String(packet.Data)
+	if !s.ReadUint8((*uint8)(&m.subtype)) || !s.Skip(2) {
+		return nil, errMalformed
+	}
+	m.attributes, err = parseAttributes(s)
+	return m, err
+}
+
+func parseAttributes(s cryptobyte.String) (attributes, error) {
+	all := attributes{}
+	for !s.Empty() {
+		var kind attributeType
+		var words uint8
+		var value []byte
+		if !s.ReadUint8((*uint8)(&kind)) || !s.ReadUint8(&words) || !s.ReadBytes(&value, int(words)*4-2) {
+			return nil, errMalformed
+		}
+		switch want, known := valueLens[kind]; {
+		case !known && kind < firstSkippable:
+			return nil, fmt.Errorf("EAP attribute %d is not supported", kind)
+		case want != 0 && len(value) != want, all.has(kind) && kind != atKDF:
+			return nil, errMalformed
+		case !all.has(kind):
+			all[kind] = value
+		}
+	}
+	return all, nil
+}
+
+func appendAttributes(data []byte, list []attribute) []byte {
+	for _, a := range list {
+		words := (2 + len(a.value) + 3) / 4
+		data = append(append(data, byte(a.kind), byte(words)), a.value...)
+		data = append(data, make([]byte, words*4-2-len(a.value))...)
+	}
+	return data
+}
+
+func build(code eap.Code, id uint8, method eap.Type, kind subtype, list ...attribute) eap.Packet {
+	return eap.Packet{Code: code, ID: id, Type: method, Data: appendAttributes([]byte{byte(kind), 0, 0}, list)}
+}
+
+// mac is RFC 4187 10.15. Some messages have it cover more than themselves.
+func (k *keys) mac(packet eap.Packet, more []byte) []byte {
+	h := hmac.New(hashOf(packet.Type), k.authentication)
+	h.Write(packet.Marshal())
+	h.Write(more)
+	return h.Sum(nil)[:macLen]
+}
+
+// sign ends a message with AT_MAC.
+func (k *keys) sign(packet eap.Packet, more []byte) eap.Packet {
+	packet.Data = appendAttributes(packet.Data, []attribute{counted(atMAC, 0, make([]byte, macLen))})
+	copy(packet.Data[len(packet.Data)-macLen:], k.mac(packet, more))
+	return packet
+}
+
+func (k *keys) authentic(m *message, more []byte) bool {
+	field := m.data(atMAC)
+	received := slices.Clone(field)
+	clear(field)
+	return k.authentication != nil && m.has(atMAC) && hmac.Equal(received, k.mac(m.packet, more))
+}
+
+func (k *keys) block() cipher.Block {
+	block, _ := aes.NewCipher(k.encryption) // fails on the key's length only
+	return block
+}
+
+// encrypt returns AT_IV and AT_ENCR_DATA, if there is anything to put in them (RFC 4187 10.12).
+func (k *keys) encrypt(list ...attribute) []attribute {
+	if len(list) == 0 {
+		return nil
+	}
+	data, iv := appendAttributes(nil, list), random16()
+	if short := -len(data) & (aes.BlockSize - 1); short > 0 {
+		data = appendAttributes(data, []attribute{{atPadding, make([]byte, short-2)}})
+	}
+	cipher.NewCBCEncrypter(k.block(), iv).CryptBlocks(data, data)
+	return []attribute{counted(atIV, 0, iv), counted(atEncrData, 0, data)}
+}
+
+// decrypt is for an authentic message. It finds nothing in one that is malformed.
+func (k *keys) decrypt(m *message) attributes {
+	data := slices.Clone(m.data(atEncrData))
+	if !m.has(atIV) || len(data)%aes.BlockSize != 0 {
+		return nil
+	}
+	cipher.NewCBCDecrypter(k.block(), m.data(atIV)).CryptBlocks(data, data)
+	inside, _ := parseAttributes(data)
+	return inside
+}
+
+func random16() []byte {
+	b := make([]byte, 16)
+	rand.Read(b)
+	return b
+}
+
+// transcript is the AKA-Identity messages so far, which AT_CHECKCODE protects (RFC 4187 10.13).
+type transcript []byte
+
+func (t *transcript) add(packet eap.Packet) {
+	if packet.Type != eap.SIM {
+		*t = append(*t, packet.Marshal()...)
+	}
+}
+
+func (t transcript) sum(method eap.Type) []byte {
+	if t == nil {
+		return nil
+	}
+	h := hashOf(method)()
+	h.Write(t)
+	return h.Sum(nil)
+}
+
+func (t transcript) checkcode(method eap.Type) []attribute {
+	if t == nil {
+		return nil
+	}
+	return []attribute{counted(atCheckcode, 0, t.sum(method))}
+}
+
+func (t transcript) fits(m *message) bool {
+	return !m.has(atCheckcode) || slices.Equal(m.data(atCheckcode), t.sum(m.packet.Type))
+}

@@ -1,0 +1,144 @@
+package simaka
+
+import (
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"epdg/aaa/eap"
+	"epdg/aaa/milenage"
+	"epdg/internal/testutil"
+)
+
+const day = 24 * time.Hour
+
+var names = &Names{Secret: make([]byte, 32), Period: 30 * day, Suspended: 2}
+
+// pair is a subscriber and its handset, over many conversations.
+type pair struct {
+	*testing.T
+	subscriber
+	Policy
+	handset Peer
+	last    *Peer
+}
+
+func newPair(t *testing.T, digit string) *pair {
+	return &pair{
+		T: t, Policy: Policy{Names: names, FastRuns: 2, FastFor: day, ProtectResults: true, Network: "WLAN"},
+		handset: Peer{Identity: digit + permanent[1:], USIM: milenage.NewUSIM(key, 0), Memory: new(Memory)},
+	}
+}
+
+// want runs a conversation, and checks the server's requests and the first digit of the identity that counted.
+func (p *pair) want(digit byte, want ...subtype) {
+	p.Helper()
+	server := newServer(&p.subscriber)
+	server.Policy, p.last = p.Policy, new(p.handset)
+	asked, _, err := converse(server, p.last, "", nil)
+	if err != nil || !slices.Equal(asked, want) || p.last.used[0] != digit || server.MSK() == nil || !slices.Equal(server.MSK(), p.last.Succeed()) {
+		p.Errorf("got requests %v for %s, and %v, or the keys differ; want %v for digit %c", asked, p.last.used, err, want, digit)
+	}
+}
+
+func TestTemporaryIdentitiesAndTheirFallbacks(t *testing.T) {
+	for method, digits := range tags {
+		synctest.Test(t, func(t *testing.T) {
+			p, fast, alias, imsi := newPair(t, digits[2:]), digits[0], digits[1], digits[2]
+			full, ask, challenge := []subtype{akaChallenge}, akaIdentity, akaChallenge
+			if method == eap.SIM {
+				full, ask, challenge = []subtype{simStart, simChallenge}, simStart, simChallenge
+			}
+			p.want(imsi, full...)
+			p.want(fast, reauthentication)
+			p.want(fast, reauthentication)
+			p.want(alias, full...) // two were all that is allowed
+
+			time.Sleep(day)
+			p.want(alias, ask, challenge)
+			p.handset.Memory.fast.counter = 5
+			p.want(fast, append([]subtype{reauthentication}, full...)...)
+
+			p.AskIdentity, p.handset.WantsResult = true, true
+			p.want(fast, ask, reauthentication, notification)
+			time.Sleep(60 * day)
+			p.want(alias, ask, ask, challenge, notification)
+			time.Sleep(90 * day) // and the pseudonym's key is gone
+			p.want(imsi, ask, ask, ask, challenge, notification)
+		})
+	}
+}
+
+// The layout is that of TS 33.234 6.4.1, and the IMSI that of its example.
+func TestAPseudonymIsATagAKeyIndicatorAndAnEncryptedIMSI(t *testing.T) {
+	name := names.issue(eap.AKA, pseudonym, "214070123456789")
+	raw := testutil.Must(base64.StdEncoding.DecodeString("A" + name))
+	names.key(names.now()).Decrypt(raw[2:], raw[2:])
+	if name[0] != '2' || int64(raw[1]&15) != names.now()%16 || fmt.Sprintf("%x", raw[2:10]) != "f214070123456789" {
+		t.Errorf("%s holds %x", name, raw)
+	}
+	if name == names.issue(eap.AKA, pseudonym, "214070123456789") {
+		t.Error("two pseudonyms are the same")
+	}
+}
+
+func TestTheSubscriptionChoosesTheMethod(t *testing.T) {
+	for _, c := range []struct {
+		first, digit string
+		methods      []eap.Type
+		want         string
+	}{
+		{"0" + permanent[1:], "1", []eap.Type{eap.SIM}, "[10 11] <nil>"},
+		{"anonymous", "1", nil, "[5 10 11] <nil>"},
+		{"0" + permanent[1:], "6", nil, "[1 5 1] <nil>"},
+		{"1" + permanent[1:], "1", []eap.Type{eap.AKA}, "[1] the peer declined EAP type 23"},
+		{"anonymous", "1", []eap.Type{eap.AKA}, "[5 10 12] the subscriber may not use EAP type 18"},
+	} {
+		server, peer := newServer(&subscriber{methods: c.methods}), &newPair(t, c.digit).handset
+		server.Network, peer.used = "WLAN", c.first
+		if asked, _, err := converse(server, peer, c.first, nil); !strings.HasPrefix(fmt.Sprint(asked, err), c.want) {
+			t.Errorf("%s with %v: got %v %v, want %s", c.first, c.methods, asked, err, c.want)
+		}
+	}
+}
+
+func TestAChangedIdentityMessageIsNoticed(t *testing.T) {
+	server, peer := newServer(&subscriber{}), &newPair(t, "0").handset
+	_, last, _ := converse(server, peer, "anonymous", func(_ *Peer, p eap.Packet) eap.Packet {
+		if subtype(p.Data[0]) == akaIdentity {
+			p.Data = appendAttributes(p.Data, []attribute{number(200, 0)})
+		}
+		return p
+	})
+	if testutil.ErrorContains(t, peer.Failure(), "AT_CHECKCODE"); last.Code != eap.Failure {
+		t.Errorf("got %+v", last)
+	}
+}
+
+func TestARefusalAfterTheChallengeIsSigned(t *testing.T) {
+	barred := errors.New("barred")
+	server, peer := newServer(&subscriber{refusal: barred}), &newPair(t, "0").handset
+	if asked, _, err := converse(server, peer, "", nil); !errors.Is(err, barred) || len(asked) != 2 || server.MSK() != nil {
+		t.Errorf("got %v and %v", asked, err)
+	}
+	testutil.ErrorContains(t, peer.Failure(), "notification 0")
+}
+
+func TestMobilityAndTrustAreIndicated(t *testing.T) {
+	const dsmipOnly, nbmPreferred = 1, 7
+	for _, c := range []struct {
+		roams         bool
+		offered, want uint8
+	}{{true, dsmipOnly, selectedDSMIPv6}, {true, nbmPreferred, selectedNBM}, {false, dsmipOnly, selectedNBM}, {true, 0, 0}} {
+		p := newPair(t, "6")
+		p.roams, p.Trust, p.handset.WantsResult, p.handset.Mobility = c.roams, Trusted, true, c.offered
+		if p.want('6', akaChallenge, notification); p.last.SelectedMobility != c.want || p.last.Trust != Trusted {
+			t.Errorf("%+v: got mobility %d and trust %d", c, p.last.SelectedMobility, p.last.Trust)
+		}
+	}
+}

@@ -1,0 +1,269 @@
+package simaka
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"epdg/aaa/eap"
+	"epdg/aaa/milenage"
+	"epdg/internal/identity"
+)
+
+// Subscriber is the server's source of all that it must know of one.
+type Subscriber interface {
+	// Methods returns those that it may use, the usual one first.
+	Methods() []eap.Type
+	// Vector has the AMF's separation bit set if it is for EAP-AKA'.
+	Vector(method eap.Type) (milenage.Vector, error)
+	// Resynchronise takes the USIM's answer to the challenge rand.
+	Resynchronise(rand [16]byte, auts milenage.AUTS) error
+	Triplets() [3]milenage.Triplet
+	// Authorise is asked once the peer is authentic. HostMobility says whether it may use DSMIPv6.
+	Authorise() error
+	HostMobility() bool
+	// Recall returns what Remember was last given, which may be nil.
+	Recall() *Context
+	Remember(*Context)
+}
+
+// Context is what a fast re-authentication needs. It is never changed.
+type Context struct {
+	keys
+	method  eap.Type
+	name    string // that the peer is to use
+	counter int    // the last one used
+	since   time.Time
+}
+
+// Trust is what a peer is told of its access network (TS 24.302 8.2.3.1). The zero value is nothing.
+type Trust uint8
+
+// The indications.
+const (
+	Trusted   Trust = 1
+	Untrusted Trust = 2
+)
+
+// Policy is how a server treats its peers. The zero value is plain full authentication.
+type Policy struct {
+	// Names turns pseudonyms on. Fast re-authentication needs it too.
+	Names *Names
+	// So many fast re-authentications may follow a full one, for so long.
+	FastRuns int
+	FastFor  time.Duration
+	// ProtectResults offers a signed word of the outcome (RFC 4187 6.2).
+	ProtectResults bool
+	// AskIdentity asks again for the first identity, which someone on the way may have changed (TS 24.234 6.1.1.3.1).
+	AskIdentity bool
+	// Tunnelled says that the carrier tells the peer of a refusal itself.
+	Tunnelled bool
+	Network   string // for EAP-AKA' (TS 24.302 8.1.1)
+	Trust     Trust
+}
+
+// Server is one conversation. It is not safe for concurrent use.
+type Server struct {
+	Policy
+	// Find looks a subscriber up.
+	Find func(imsi string) (Subscriber, error)
+
+	id      uint8
+	asked   subtype    // by the last request; zero before the first
+	tried   []eap.Type // the last is the method in use
+	settled bool       // the peer has answered in that
+	wanted  nameKind   // the least that the last request for an identity will take
+	transcript
+
+	identity, imsi string
+	subscriber     Subscriber
+	run
+
+	failure     error // that the peer is being notified of
+	networkOnly bool  // it cannot use DSMIPv6, or would rather not
+	succeeded   bool
+}
+
+// MSK returns the master session key once the peer is authenticated, and else nil.
+func (s *Server) MSK() []byte {
+	if !s.succeeded {
+		return nil
+	}
+	return s.msk
+}
+
+// HostMobility reports whether DSMIPv6 was selected for an authenticated peer.
+func (s *Server) HostMobility() bool { return s.subscriber.HostMobility() && !s.networkOnly }
+
+// Step takes the peer's next response, the first being its identity. It returns
+// a request, a Success, or a Failure with its cause.
+func (s *Server) Step(response eap.Packet) (eap.Packet, error) {
+	next, err := s.step(response)
+	if err != nil {
+		s.failure = err
+		return eap.Packet{Code: eap.Failure, ID: response.ID}, err
+	}
+	return next, nil
+}
+
+func (s *Server) method() eap.Type { return s.tried[len(s.tried)-1] }
+
+func (s *Server) step(response eap.Packet) (eap.Packet, error) {
+	switch {
+	case s.failure != nil:
+		return eap.Packet{}, s.failure
+	case response.Code != eap.Response || s.succeeded || s.asked != 0 && response.ID != s.id:
+		return eap.Packet{}, eap.Reject("the EAP packet does not answer the last request")
+	case s.asked == 0 && response.Type == eap.Identity:
+		s.id = response.ID
+		return s.begin(string(response.Data))
+	case s.asked != 0 && response.Type == eap.Nak && !s.settled:
+		return s.switchMethod(response.Data)
+	case s.asked == 0 || response.Type != s.method():
+		return eap.Packet{}, eap.Reject("the peer answered with EAP type %d, which was not asked for", response.Type)
+	}
+	s.settled = true
+	m, err := parse(response)
+	switch {
+	case err != nil:
+		return s.notify("%w", err), nil
+	case m.subtype == authenticationReject:
+		return eap.Packet{}, eap.Reject("the USIM rejected the challenge: its K or OPc is not the subscriber's")
+	case m.subtype == clientError:
+		return eap.Packet{}, eap.Reject("the peer could not process the request (client error %d)", m.number(atClientErrorCode))
+	case s.asked == akaChallenge && m.subtype == synchronizationFailure && m.has(atAUTS):
+		return s.resynchronise(milenage.AUTS(m.attributes[atAUTS]))
+	case s.asked != m.subtype:
+		return s.notify("EAP subtype %d is out of turn or lacks an attribute", m.subtype), nil
+	case m.subtype == akaIdentity || m.subtype == simStart:
+		return s.takeIdentity(m)
+	case m.subtype == notification: // whatever it holds (TS 24.234 6.1.1.3.7)
+		return s.succeed(), nil
+	}
+	return s.verify(m)
+}
+
+func (s *Server) request(kind subtype, list ...attribute) eap.Packet {
+	s.id++
+	s.asked = kind
+	return build(eap.Request, s.id, s.method(), kind, list...)
+}
+
+// notify tells the peer of an error, as must be done before a Failure (RFC 4187 6.3.2).
+func (s *Server) notify(format string, args ...any) eap.Packet {
+	s.failure = eap.Reject(format, args...)
+	return s.request(notification, number(atNotification, generalFailure))
+}
+
+// refuse is for a cause that is not the peer's doing.
+func (s *Server) refuse(cause error) (eap.Packet, error) {
+	if s.Tunnelled {
+		return eap.Packet{}, cause
+	}
+	s.failure = cause
+	return s.request(notification, number(atNotification, generalFailure)), nil
+}
+
+// begin chooses the method (TS 24.234 6.1.1.3.4).
+func (s *Server) begin(name string) (eap.Packet, error) {
+	hinted, _ := classify(name)
+	kind, err := s.resolve(name)
+	if s.tried = []eap.Type{cmp.Or(hinted, eap.AKA)}; !s.allows(s.method()) {
+		s.tried[0] = s.subscriber.Methods()[0]
+	}
+	if s.AskIdentity {
+		return s.askIdentity(reauthName), nil
+	}
+	return s.proceed(kind, err)
+}
+
+func (s *Server) allows(method eap.Type) bool {
+	return tags[method] != "" && (s.subscriber == nil || slices.Contains(s.subscriber.Methods(), method))
+}
+
+func (s *Server) switchMethod(wishes []byte) (eap.Packet, error) {
+	for _, wish := range wishes {
+		if method := eap.Type(wish); s.allows(method) && !slices.Contains(s.tried, method) {
+			s.tried, s.transcript = append(s.tried, method), nil
+			return s.askIdentity(reauthName), nil
+		}
+	}
+	return eap.Packet{}, eap.Reject("the peer declined EAP type %d, and offered none that the subscriber may use", s.method())
+}
+
+// resolve finds the subscriber if it can. Only a permanent identity is an error for being unknown.
+func (s *Server) resolve(name string) (kind nameKind, err error) {
+	s.identity, s.subscriber = name, nil
+	var found bool
+	switch _, kind = classify(name); kind {
+	case permanentName:
+		if s.imsi, found = identity.PermanentIMSI(name); !found {
+			return unknownName, nil
+		}
+	case pseudonym, reauthName:
+		s.imsi, found = s.Names.read(name)
+	}
+	if found {
+		if s.subscriber, err = s.Find(s.imsi); err != nil {
+			s.subscriber = nil
+		}
+	}
+	if kind != permanentName {
+		err = nil
+	}
+	return kind, err
+}
+
+// proceed authenticates the identity in hand, or asks for a better one (TS 33.234 6.1.4.3, 6.4.4).
+func (s *Server) proceed(kind nameKind, unknown error) (eap.Packet, error) {
+	switch {
+	case unknown != nil:
+		return s.refuse(unknown)
+	case !s.allows(s.method()):
+		return s.notify("the subscriber may not use EAP type %d", s.method()), nil
+	case kind == reauthName && s.wanted <= reauthName && s.canBeFast():
+		return s.reauthenticate(), nil
+	case kind == reauthName && s.wanted < pseudonym:
+		return s.askIdentity(pseudonym), nil
+	case kind >= pseudonym && s.subscriber != nil:
+		return s.challenge()
+	case s.wanted < permanentName:
+		return s.askIdentity(permanentName), nil
+	}
+	return s.notify("the identity holds no IMSI"), nil
+}
+
+var identityRequests = map[nameKind]attributeType{reauthName: atAnyIDReq, pseudonym: atFullauthIDReq, permanentName: atPermanentIDReq}
+
+func (s *Server) askIdentity(least nameKind) eap.Packet {
+	s.wanted = least
+	if s.method() == eap.SIM {
+		return s.start(number(identityRequests[least], 0))
+	}
+	request := s.request(akaIdentity, number(identityRequests[least], 0))
+	s.add(request)
+	return request
+}
+
+func (s *Server) start(list ...attribute) eap.Packet {
+	s.nonce, s.identityAsked = nil, list != nil
+	return s.request(simStart, append(list, counted(atVersionList, len(simVersions), simVersions))...)
+}
+
+func (s *Server) takeIdentity(m *message) (eap.Packet, error) {
+	s.add(m.packet)
+	if m.subtype == simStart && m.number(atSelectedVersion) == simVersion && m.has(atNonceMT) {
+		s.nonce = m.data(atNonceMT)
+	}
+	name := m.text(atIdentity)
+	_, kind := classify(name)
+	switch {
+	case m.subtype == simStart && s.nonce == nil && (kind != reauthName || !s.identityAsked):
+		return s.notify("the EAP-SIM Start lacks the nonce or our version"), nil
+	case m.subtype == simStart && !s.identityAsked:
+		return s.challenge()
+	case name == "" || len(name) > identity.MaxNAILen:
+		return s.notify("the response has no identity, or one that is too long"), nil
+	}
+	return s.proceed(s.resolve(name))
+}

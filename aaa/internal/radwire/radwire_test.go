@@ -1,0 +1,89 @@
+package radwire
+
+import (
+	"bytes"
+	"errors"
+	"log/slog"
+	"net"
+	"net/netip"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"layeh.com/radius"
+	"layeh.com/radius/rfc2865"
+
+	"epdg/internal/testutil"
+	"epdg/internal/testutil/simnet"
+)
+
+var secret = []byte("xyzzy5461")
+
+// The Status-Server request of RFC 5997 6.1.
+var published = testutil.Hex("0cda00268a54f4686fb394c52866e302185d062350125a665e2e1e8411f3e243822097c84fa3")
+
+func TestThePublishedRequestIsAuthentic(t *testing.T) {
+	request, err := ParseRequest(published, secret)
+	testutil.OK(t, err)
+	if request.Attributes = nil; !bytes.Equal(testutil.Must(Encode(request)), published) {
+		t.Error("it is signed differently")
+	}
+}
+
+func TestOnlySignedPacketsAreTaken(t *testing.T) {
+	asked := radius.New(radius.CodeAccessRequest, secret)
+	if _, err := ParseRequest(testutil.Must(asked.Encode()), secret); !errors.Is(err, ErrUnsigned) {
+		t.Errorf("an unsigned request got %v", err)
+	}
+	request := testutil.Must(Encode(asked))
+	if _, err := ParseAnswer(testutil.Must(asked.Response(radius.CodeAccessAccept).Encode()), request, secret); !errors.Is(err, ErrUnsigned) {
+		t.Errorf("an unsigned answer got %v", err)
+	}
+
+	// As after an MD5 collision, the authenticator fits and the Message-Authenticator is that of another answer.
+	answer := asked.Response(radius.CodeAccessReject)
+	testutil.Must(ParseAnswer(testutil.Must(Encode(answer)), request, secret))
+	answer.Code = radius.CodeAccessAccept
+	if _, err := ParseAnswer(testutil.Must(answer.Encode()), request, secret); !errors.Is(err, ErrForged) {
+		t.Errorf("a changed answer got %v", err)
+	}
+}
+
+func TestARepeatedRequestIsHandledOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		network, server, client := simnet.New(1), netip.MustParseAddrPort("192.0.2.1:1812"), netip.MustParseAddrPort("192.0.2.2:9")
+		var handled atomic.Int32
+		listener := Listen(network.Listen(server), Service{
+			Secrets: func(netip.Addr) [][]byte { return [][]byte{[]byte("other"), secret} }, Log: slog.New(slog.DiscardHandler),
+			Handle: func(_ netip.Addr, request *radius.Packet) *radius.Packet {
+				handled.Add(1)
+				return request.Response(radius.CodeAccessAccept)
+			},
+		})
+		defer listener.Close()
+		conn, asked := network.Listen(client), radius.New(radius.CodeAccessRequest, secret)
+		defer conn.Close()
+		asked.Add(rfc2865.ProxyState_Type, []byte("hop"))
+		request := testutil.Must(Encode(asked))
+		for range 3 {
+			testutil.Must(conn.WriteTo(request, net.UDPAddrFromAddrPort(server)))
+			buffer := make([]byte, 4096)
+			n, _, _ := conn.ReadFrom(buffer)
+			if answer := testutil.Must(ParseAnswer(buffer[:n], request, secret)); rfc2865.ProxyState_GetString(answer) != "hop" || handled.Load() != 1 {
+				t.Errorf("got %+v, after %d handlings", answer, handled.Load())
+			}
+			time.Sleep(10 * time.Second)
+		}
+	})
+}
+
+func FuzzParse(f *testing.F) {
+	f.Add(published)
+	f.Fuzz(func(t *testing.T, raw []byte) {
+		_, asRequest := ParseRequest(raw, []byte("another"))
+		if _, asAnswer := ParseAnswer(raw, published, []byte("another")); asRequest == nil || asAnswer == nil {
+			t.Error("a packet was taken without the secret")
+		}
+	})
+}

@@ -1,0 +1,172 @@
+package radius
+
+import (
+	"errors"
+	"net"
+	"slices"
+	"time"
+
+	"layeh.com/radius"
+	"layeh.com/radius/rfc2865"
+	"layeh.com/radius/rfc2866"
+	"layeh.com/radius/rfc2869"
+	"layeh.com/radius/rfc3162"
+
+	"epdg/pgw"
+)
+
+// Limits on an APN's records, which come in bursts when the gateway stops.
+const (
+	maxSenders = 128
+	maxRecords = 1 << 20 // waiting
+)
+
+// Why a server's word ends a connection.
+var (
+	ErrDisconnected = errors.New("the RADIUS server sent a Disconnect-Request")
+	ErrTimeout      = errors.New("the RADIUS server's Session-Timeout ran out")
+)
+
+// Cause says why a connection has ended (RFC 2866 5.10).
+type Cause uint32
+
+// The causes.
+const (
+	UserRequest    Cause = 1
+	LostCarrier    Cause = 2
+	SessionTimeout Cause = 5
+	AdminReset     Cause = 6
+	NASRequest     Cause = 10
+)
+
+// Traffic is what a connection has carried in one direction.
+type Traffic struct{ Packets, Octets uint64 }
+
+// Usage is both directions.
+type Usage struct{ Uplink, Downlink Traffic }
+
+// account is a session from its start on.
+type account struct {
+	addresses pgw.Addresses
+	since     time.Time
+	end       func(cause error)
+	expiry    *time.Timer
+	startSent chan struct{}
+}
+
+// records are those that have yet to be sent. They are under the client's lock.
+type records struct {
+	queue   []func()
+	senders int
+}
+
+// Start begins the accounting, and does not wait. End is called if the server wants the connection ended; it may block.
+func (s *Session) Start(addresses pgw.Addresses, end func(cause error)) {
+	s.account = account{addresses: addresses, since: time.Now(), end: end, startSent: make(chan struct{})}
+	if s.lifetime > 0 {
+		s.expiry = time.AfterFunc(s.lifetime, func() { end(ErrTimeout) })
+	}
+	c := s.client
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.started[s.id] = s
+	if !c.queueLocked(s, func() {
+		defer close(s.startSent)
+		s.report(rfc2866.AcctStatusType_Value_Start, s.since, func(*radius.Packet) error { return nil })
+	}) {
+		close(s.startSent)
+	}
+}
+
+// Stop ends the accounting, if that has begun, and does not wait. Usage is nil if it is not known.
+func (s *Session) Stop(cause Cause, usage *Usage) {
+	c, now := s.client, time.Now()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.started[s.id] == nil {
+		return
+	}
+	if delete(c.started, s.id); s.expiry != nil {
+		s.expiry.Stop()
+	}
+	c.queueLocked(s, func() {
+		<-s.startSent
+		s.report(rfc2866.AcctStatusType_Value_Stop, now, func(p *radius.Packet) error {
+			usage.addTo(p)
+			return errors.Join(rfc2866.AcctTerminateCause_Set(p, rfc2866.AcctTerminateCause(cause)),
+				rfc2866.AcctSessionTime_Set(p, rfc2866.AcctSessionTime(now.Sub(s.since)/time.Second)))
+		})
+	})
+}
+
+func (u *Usage) addTo(p *radius.Packet) {
+	if u == nil {
+		return
+	}
+	for kind, count := range map[radius.Type]uint64{
+		rfc2866.AcctInputPackets_Type: u.Uplink.Packets, rfc2866.AcctOutputPackets_Type: u.Downlink.Packets,
+		rfc2866.AcctInputOctets_Type: u.Uplink.Octets, rfc2866.AcctOutputOctets_Type: u.Downlink.Octets,
+		rfc2869.AcctInputGigawords_Type: u.Uplink.Octets >> 32, rfc2869.AcctOutputGigawords_Type: u.Downlink.Octets >> 32,
+	} {
+		p.Add(kind, radius.NewInteger(uint32(count)))
+	}
+}
+
+func (c *Client) queueLocked(s *Session, send func()) (queued bool) {
+	r := &s.network.records
+	switch {
+	case s.network.accounting == nil:
+		return false
+	case c.closing || len(r.queue) == maxRecords:
+		s.logLost(errors.New("too many are waiting"))
+		return false
+	}
+	if r.queue = append(r.queue, send); r.senders < maxSenders {
+		r.senders++
+		c.senders.Go(func() {
+			for send := c.nextRecord(r); send != nil; send = c.nextRecord(r) {
+				send()
+			}
+		})
+	}
+	return true
+}
+
+func (c *Client) nextRecord(r *records) (send func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(r.queue) == 0 {
+		r.senders--
+		return nil
+	}
+	send, r.queue[0], r.queue = r.queue[0], nil, r.queue[1:]
+	return send
+}
+
+// report asks the server that admitted the session first.
+func (s *Session) report(status rfc2866.AcctStatusType, at time.Time, more func(*radius.Packet) error) {
+	servers := slices.Clone(s.network.accounting)
+	if i := slices.IndexFunc(servers, func(other *server) bool { return other.address.Addr() == s.server.address.Addr() }); i > 0 {
+		servers[0], servers[i] = servers[i], servers[0]
+	}
+	_, _, err := s.client.ask(s.client.ctx, s.network, servers, radius.CodeAccountingRequest, func(p *radius.Packet) (err error) {
+		for _, class := range s.classes {
+			p.Add(rfc2865.Class_Type, class)
+		}
+		if ipv4 := s.addresses.IPv4; ipv4.IsValid() {
+			p.Add(rfc2865.FramedIPAddress_Type, ipv4.AsSlice())
+		}
+		if ipv6 := s.addresses.IPv6; ipv6.IsValid() {
+			err = rfc3162.FramedIPv6Prefix_Set(p, &net.IPNet{IP: ipv6.Addr().AsSlice(), Mask: net.CIDRMask(ipv6.Bits(), 128)})
+		}
+		return errors.Join(err, s.describe(p), more(p), rfc2866.AcctStatusType_Set(p, status), rfc2869.EventTimestamp_Set(p, at),
+			rfc2866.AcctDelayTime_Set(p, rfc2866.AcctDelayTime(time.Since(at)/time.Second)))
+	})
+	if err != nil {
+		s.logLost(err)
+	}
+}
+
+func (s *Session) logLost(cause error) {
+	s.client.options.Log.Warn("an accounting record was lost", "subscriber", s.access.IMSI, "apn", s.access.APN, "cause", cause)
+}

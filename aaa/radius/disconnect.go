@@ -1,0 +1,104 @@
+package radius
+
+import (
+	"bytes"
+	"net/netip"
+	"slices"
+	"time"
+
+	"layeh.com/radius"
+	"layeh.com/radius/rfc2865"
+	"layeh.com/radius/rfc2866"
+	"layeh.com/radius/rfc2869"
+	"layeh.com/radius/rfc3162"
+	"layeh.com/radius/rfc3576"
+)
+
+// replayWindow is RFC 5176 6.3.
+const replayWindow = 300 * time.Second
+
+func (c *Client) secretsOf(from netip.Addr) (secrets [][]byte) {
+	for _, n := range c.networks {
+		for _, s := range n.authentication {
+			if s.address.Addr() == from {
+				secrets = append(secrets, s.secret)
+			}
+		}
+	}
+	return secrets
+}
+
+// disconnect is RFC 5176. A server reaches only the sessions of the APNs that list it.
+func (c *Client) disconnect(from netip.Addr, request *radius.Packet) *radius.Packet {
+	refuse := func(code radius.Code, cause rfc3576.ErrorCause) *radius.Packet {
+		answer := request.Response(code)
+		answer.Add(rfc3576.ErrorCause_Type, radius.NewInteger(uint32(cause)))
+		return answer
+	}
+	sent, undated := rfc2869.EventTimestamp_Lookup(request)
+	switch name := rfc2865.NASIdentifier_GetString(request); {
+	case request.Code == radius.CodeCoARequest:
+		return refuse(radius.CodeCoANAK, rfc3576.ErrorCause_Value_UnsupportedExtension)
+	case request.Code != radius.CodeDisconnectRequest || undated == nil && time.Since(sent).Abs() > replayWindow:
+		return nil
+	case name != "" && name != c.options.Name:
+		return refuse(radius.CodeDisconnectNAK, rfc3576.ErrorCause_Value_NASIdentificationMismatch)
+	}
+	sessions := c.named(request)
+	sessions = slices.DeleteFunc(sessions, func(s *Session) bool {
+		return !slices.ContainsFunc(s.network.authentication, func(listed *server) bool {
+			return listed.address.Addr() == from && bytes.Equal(listed.secret, request.Secret)
+		})
+	})
+	if len(sessions) == 0 {
+		return refuse(radius.CodeDisconnectNAK, rfc3576.ErrorCause_Value_SessionContextNotFound)
+	}
+	for _, s := range sessions {
+		s.end(ErrDisconnected)
+	}
+	return request.Response(radius.CodeDisconnectACK)
+}
+
+func (c *Client) named(request *radius.Packet) (sessions []*Session) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	among := c.started
+	if id := rfc2866.AcctSessionID_GetString(request); id != "" {
+		among = map[string]*Session{id: c.started[id]}
+	}
+	for _, s := range among {
+		if s != nil && s.isNamedBy(request) {
+			sessions = append(sessions, s)
+		}
+	}
+	return sessions
+}
+
+// isNamedBy wants a match of every attribute that names sessions, and one that names more than the APN (RFC 5176 3).
+func (s *Session) isNamedBy(request *radius.Packet) (named bool) {
+	for _, a := range request.Attributes {
+		var same bool
+		switch value := string(a.Attribute); a.Type {
+		case rfc2866.AcctSessionID_Type:
+			same = value == s.id
+		case rfc2865.UserName_Type:
+			same = value == s.access.User
+		case rfc2865.CallingStationID_Type:
+			same = value == s.access.MSISDN
+		case rfc2865.CalledStationID_Type:
+			same = value == s.access.APN
+		case rfc2865.FramedIPAddress_Type:
+			same = value == string(s.addresses.IPv4.AsSlice())
+		case rfc3162.FramedIPv6Prefix_Type:
+			prefix, err := radius.IPv6Prefix(a.Attribute)
+			same = err == nil && prefix.String() == s.addresses.IPv6.String()
+		default:
+			continue
+		}
+		if !same || len(a.Attribute) == 0 {
+			return false
+		}
+		named = named || a.Type != rfc2865.CalledStationID_Type
+	}
+	return named
+}

@@ -1,0 +1,57 @@
+package server
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"net/netip"
+	"testing"
+	"testing/synctest"
+
+	"layeh.com/radius"
+	"layeh.com/radius/rfc2865"
+	"layeh.com/radius/rfc2869"
+
+	"epdg/aaa"
+	"epdg/aaa/eap"
+	"epdg/aaa/eap/eaptls"
+	"epdg/internal/pki"
+	"epdg/internal/testutil"
+)
+
+func TestTheKeyFromWiFiAccessServesForAPDG(t *testing.T) {
+	const device = "imei352099001761481@sos.example.org"
+	key := testutil.Must(pki.NewRSAKey())
+	synctest.Test(t, func(t *testing.T) {
+		p := &pair{T: t, dir: t.TempDir()}
+		options, point := p.options(), netip.MustParsePrefix("192.0.2.7/32")
+		options.AccessPoints = []AccessPoint{{Network: point}}
+		options.EmergencyTLS = &tls.Config{Certificates: []tls.Certificate{
+			{Certificate: [][]byte{testutil.Must(pki.NewGateway(nil, key, nil)).Certificate.Raw}, PrivateKey: key},
+		}}
+		p.server = testutil.Must(Start(p.streams.Listen("aaa"), options))
+		defer p.server.Close()
+		p.client = aaa.NewClient(aaa.Options{Interface: aaa.Wm, Peers: []aaa.Peer{{Address: "aaa"}}, Dial: p.streams.Dial, Log: p.log.Logger()})
+		defer p.client.Close(context.Background())
+		p.client.AwaitPeers(t.Context())
+
+		peer, answer := &eaptls.Peer{Identity: device, Config: &tls.Config{InsecureSkipVerify: true}}, new(radius.Packet)
+		for next := (eap.Packet{Code: eap.Request, Type: eap.Identity}); next.Code == eap.Request; {
+			request := radius.New(radius.CodeAccessRequest, []byte("secret"))
+			request.Add(rfc2865.State_Type, rfc2865.State_Get(answer))
+			testutil.OK(t, rfc2869.EAPMessage_Set(request, peer.Respond(next).Marshal()))
+			answer = p.server.serveAccessPoint(point.Addr(), request)
+			next = testutil.Must(eap.Parse(rfc2869.EAPMessage_Get(answer)))
+		}
+		if answer.Code != radius.CodeAccessAccept || rfc2865.FilterID_GetString(answer) != "sos" {
+			t.Fatalf("got %+v", answer)
+		}
+		_, _, err := p.begin(device, "ims")
+		testutil.ErrorContains(t, err, "needs the emergency APN", "5003")
+		for _, want := range [][]byte{peer.MSK(), nil} { // once, and then EAP-TLS begins
+			if _, got, err := p.begin(device, "sos"); err != nil || !bytes.Equal(got.MSK, want) {
+				t.Errorf("got %v, or the wrong key", err)
+			}
+		}
+	})
+}

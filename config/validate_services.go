@@ -1,0 +1,116 @@
+package config
+
+import (
+	"slices"
+	"time"
+)
+
+func (c *Config) validateFirewallTraversal() {
+	const key = "swu.firewall_traversal."
+	s, ftt := c.source, c.SWu.FirewallTraversal
+	if ftt.Enabled && c.SWu.Certificate == "" && c.program == ForGateway {
+		s.add(key+"enabled", "needs swu.certificate, for TLS")
+	}
+	between(s, key+"port", ftt.Port, 1, 65535)
+	between(s, key+"keepalive", ftt.Keepalive, 10*time.Second, time.Hour)
+	between(s, key+"connections", ftt.Connections, 1, 1_000_000)
+	between(s, key+"unclaimed_per_address", ftt.UnclaimedPerAddress, 1, 1_000_000)
+}
+
+func (c *Config) validateEmergency() {
+	s, e := c.source, c.Emergency
+	between(s, "emergency.tunnels", e.Tunnels, 0, 1_000_000)
+	between(s, "emergency.unproved_tunnels", e.UnprovedTunnels, 1, 100_000)
+	if (e.AfterFailure || e.WithoutUICC) && c.program == ForGateway && !slices.ContainsFunc(c.APNs, APN.IsEmergency) {
+		s.add("emergency", "needs an APN with the name %s", EmergencyAPN)
+	}
+	if e.WithoutUICC && c.runsAAAServer() && c.AAAServer.EAPCertificate == "" && c.SWu.Certificate == "" {
+		s.add("emergency.without_uicc", "needs aaa_server.eap_certificate or swu.certificate, for EAP-TLS")
+	}
+}
+
+func (c *Config) validateQoS() {
+	const mostDSCP = 63
+	s, d := c.source, c.QoS.DSCP
+	between(s, "qos.burst", c.QoS.Burst, time.Millisecond, time.Minute)
+	for class, dscp := range map[TrafficClass]int{
+		"conversational": d.Conversational, "streaming": d.Streaming, ClassSignalling: d.Signalling, ClassBackground: d.Background,
+		"interactive_high": d.InteractiveHigh, "interactive_medium": d.InteractiveMedium, "interactive_low": d.InteractiveLow,
+	} {
+		between(s, "qos.dscp."+string(class), dscp, 0, mostDSCP)
+	}
+	for i, listed := range c.QoS.QCIs {
+		key := entry("qos.qcis", i) + "."
+		between(s, key+"qci", listed.QCI, 1, 254)
+		if between(s, key+"dscp", listed.DSCP, 0, mostDSCP); !s.has(key + "dscp") {
+			s.add(key+"dscp", "is needed")
+		}
+		if slices.ContainsFunc(c.QoS.QCIs[:i], func(other QCI) bool { return other.QCI == listed.QCI }) {
+			s.add(key+"qci", "%d is listed twice", listed.QCI)
+		}
+	}
+}
+
+func (c *Config) validateRADIUS() {
+	between(c.source, "radius.timeout", c.RADIUS.Timeout, 10*time.Millisecond, 10*time.Second)
+	checkName(c.source, "radius.nas_identifier", c.RADIUS.NASIdentifier)
+}
+
+func (c *Config) checkExternalAuth(key string, apn APN) {
+	s, methods, servers := c.source, apn.ExternalAuth.Methods, apn.ExternalAuth.RADIUS
+	switch relayed := slices.Contains(methods, MethodEAP); {
+	case !s.has(key) && s.lines[key] == 0:
+	case apn.IsEmergency():
+		s.add(key, "is not for the emergency APN") // TS 24.234 8.2.2.6
+	case len(methods) == 0 || relayed && len(methods) > 1 || len(methods) > 2 || len(methods) == 2 && methods[0] == methods[1]:
+		s.add(key+".methods", "must be [pap], [chap], both of those, or [eap]")
+	case relayed && (c.PGW.Remote() || c.program == ForPGWStub):
+		s.add(key+".methods", "eap needs local breakout, since S2b carries only pap and chap")
+	case len(servers) == 0 && c.givesAddresses():
+		s.add(key+".radius", "list the servers that check the credentials")
+	}
+	checkCount(s, key+".radius", len(servers), maxServers)
+	for i, server := range servers {
+		key := entry(key+".radius", i) + "."
+		if checkAddress(s, key+"address", server.Address.Addr()); server.Address.Port() == 0 {
+			s.add(key+"address", "must be an address with a port, such as 203.0.113.70:1812")
+		}
+		checkSecret(s, key+"secret", server.Secret, 1)
+	}
+}
+
+func checkSecret(s *source, key string, secret Secret, least int) {
+	if len(secret) < least {
+		s.add(key, "must have at least %d characters", least)
+	}
+}
+
+func (c *Config) validateEAP() {
+	s, server := c.source, c.AAAServer
+	if (server.EAPCertificate == "") != (server.EAPKey == "") {
+		s.add("aaa_server.eap_key", "goes together with aaa_server.eap_certificate")
+	}
+	if s.has("aaa_server.pseudonyms.secret") {
+		checkSecret(s, "aaa_server.pseudonyms.secret", server.Pseudonyms.Secret, 32)
+	}
+	between(s, "aaa_server.pseudonyms.rotate", server.Pseudonyms.Rotate, time.Minute, 10*year)
+	between(s, "aaa_server.pseudonyms.old_keys", server.Pseudonyms.OldKeys, 1, 14)
+	between(s, "aaa_server.fast_reauth.runs", server.FastReauth.Runs, 0, 65535)
+	between(s, "aaa_server.fast_reauth.lifetime", server.FastReauth.Lifetime, time.Second, year)
+	if s.has("aaa_server.fast_reauth.runs") && server.FastReauth.Runs > 0 && !server.Pseudonyms.Enabled {
+		s.add("aaa_server.fast_reauth.runs", "needs aaa_server.pseudonyms.enabled") // TS 33.234 6.1.4.3
+	}
+
+	clients := server.RADIUS.Clients
+	if s.has("aaa_server.radius.listen") != (len(clients) > 0) {
+		s.add("aaa_server.radius", "needs both listen and clients, or neither")
+	}
+	checkCount(s, "aaa_server.radius.clients", len(clients), 4096)
+	for i, client := range clients {
+		key := entry("aaa_server.radius.clients", i) + "."
+		if !s.has(key+"address") || slices.ContainsFunc(clients[:i], func(other AccessPoint) bool { return other.Address == client.Address }) {
+			s.add(key+"address", "is needed, and must differ from the others")
+		}
+		checkSecret(s, key+"secret", client.Secret, 1)
+	}
+}

@@ -1,0 +1,40 @@
+package admin
+
+import (
+	"context"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"epdg/aaa/server"
+)
+
+const demandsRoute = "/v1/demands"
+
+// Demanded is the answer of POST /v1/demands, on the built-in AAA server's socket. It counts sessions.
+type Demanded struct {
+	Told   int `json:"told"`
+	Failed int `json:"failed"`
+}
+
+// ServeAAA answers on a Unix socket that only its owner can use.
+func ServeAAA(path string, aaa *server.Server) (io.Closer, error) {
+	routes := http.NewServeMux()
+	routes.HandleFunc("POST "+demandsRoute, func(w http.ResponseWriter, r *http.Request) {
+		query := r.URL.Query()
+		demand, imsi := server.Demand(query.Get("demand")), query.Get("imsi")
+		if imsi == "" || demand != server.Abort && demand != server.Reauthorise && demand != server.Reauthenticate {
+			http.Error(w, "name a subscriber with ?imsi=, and abort, reauthorise or reauthenticate with &demand=", http.StatusBadRequest)
+			return
+		}
+		told, failed := aaa.Demand(r.Context(), demand, imsi, strings.ToLower(query.Get("apn")))
+		writeJSON(w, Demanded{told, failed})
+	})
+	return serveUnix(path, routes)
+}
+
+// Demand has the built-in AAA server tell the gateways of a subscriber's sessions with an APN, or with no APN of all.
+func (c Client) Demand(ctx context.Context, demand server.Demand, imsi, apn string) (Demanded, error) {
+	return call[Demanded](ctx, c, http.MethodPost, demandsRoute+"?"+url.Values{"demand": {string(demand)}, "imsi": {imsi}, "apn": {apn}}.Encode())
+}

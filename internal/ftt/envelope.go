@@ -1,0 +1,65 @@
+// Package ftt is the firewall traversal tunnel of TS 24.302 annex F: IKE and ESP in TLS, for both ends.
+package ftt
+
+import (
+	"encoding/binary"
+	"errors"
+	"io"
+	"math"
+	"slices"
+	"time"
+)
+
+// Port is where handsets connect.
+const Port = 443
+
+// A handset that has agreed on no keep-alive time picks one between these (F.2.3.1).
+const (
+	leastDefaultKeepalive = 672 * time.Second
+	mostDefaultKeepalive  = 840 * time.Second
+)
+
+// An envelope is its length and then what UDP's port 4500 would carry (F.3.2).
+const headerLen = 2
+
+var (
+	nonESPMarker = []byte{0, 0, 0, 0}
+	keepalive    = []byte{0xff}
+
+	errFraming = errors.New("an envelope is shorter than its own header")
+	errTooLong = errors.New("it does not fit an envelope")
+)
+
+func appendEnvelope(dst []byte, parts ...[]byte) ([]byte, error) {
+	length := headerLen
+	for _, part := range parts {
+		length += len(part)
+	}
+	if length > math.MaxUint16 {
+		return dst, errTooLong
+	}
+	dst = binary.BigEndian.AppendUint16(dst, uint16(length))
+	for _, part := range parts {
+		dst = append(dst, part...)
+	}
+	return dst, nil
+}
+
+// readEnvelope returns the payload, in buffer if that has room. It calls begun once it has the header.
+func readEnvelope(stream io.Reader, buffer []byte, begun func()) ([]byte, error) {
+	buffer = slices.Grow(buffer[:0], headerLen)[:headerLen]
+	if _, err := io.ReadFull(stream, buffer); err != nil {
+		return nil, err
+	}
+	length := int(binary.BigEndian.Uint16(buffer)) - headerLen
+	if length < 0 {
+		return nil, errFraming
+	}
+	begun()
+	buffer = slices.Grow(buffer[:0], length)[:length]
+	_, err := io.ReadFull(stream, buffer)
+	return buffer, err
+}
+
+// isMessage is false for a keep-alive, and for anything else that is too short for IKE or ESP.
+func isMessage(payload []byte) bool { return len(payload) > len(nonESPMarker) }

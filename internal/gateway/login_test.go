@@ -1,0 +1,212 @@
+package gateway_test
+
+import (
+	"bytes"
+	"context"
+	"crypto/hmac"
+	"crypto/md5"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"layeh.com/radius"
+	"layeh.com/radius/rfc2865"
+	"layeh.com/radius/rfc2866"
+	"layeh.com/radius/rfc2869"
+
+	"epdg/aaa/eap"
+	ourradius "epdg/aaa/radius"
+	"epdg/bench/ue"
+	"epdg/ike"
+	"epdg/ike/payload"
+	"epdg/internal/node"
+	"epdg/internal/testutil"
+	"epdg/internal/testutil/simnet"
+)
+
+const password = "correct horse"
+
+// privateNetwork is the RADIUS server of the APN "private".
+type privateNetwork struct {
+	mu      sync.Mutex
+	down    bool
+	grants  func(*radius.Packet) // adds to an Access-Accept
+	records []string
+}
+
+func (p *privateNetwork) answer(request *radius.Packet) *radius.Packet {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.down {
+		return nil
+	}
+	if request.Code == radius.CodeAccountingRequest {
+		p.records = append(p.records, fmt.Sprint(rfc2866.AcctStatusType_Get(request), " ", rfc2865.FramedIPAddress_Get(request)))
+		return request.Response(radius.CodeAccountingResponse)
+	}
+	chap := append(rfc2865.CHAPPassword_Get(request), 0)
+	sum := md5.Sum(slices.Concat(chap[:1], []byte(password), rfc2865.CHAPChallenge_Get(request)))
+	answer := request.Response(radius.CodeAccessReject)
+	if rfc2865.UserPassword_GetString(request) == password || bytes.HasPrefix(chap[1:], sum[:]) {
+		if answer.Code = radius.CodeAccessAccept; p.grants != nil {
+			p.grants(answer)
+		}
+	}
+	signature := make([]byte, md5.Size)
+	answer.Add(rfc2869.MessageAuthenticator_Type, signature)
+	mac := hmac.New(md5.New, answer.Secret)
+	mac.Write(testutil.Must(answer.MarshalBinary()))
+	mac.Sum(signature[:0])
+	return answer
+}
+
+func (w *world) startRADIUS() {
+	options := node.RADIUSOptions(w.config, w.log.Logger())
+	options.Dial = func(netip.AddrPort) (net.Conn, error) {
+		near, far := net.Pipe()
+		go func() {
+			for buffer := make([]byte, 4096); ; {
+				n, err := far.Read(buffer)
+				if err != nil {
+					return
+				}
+				if answer := w.private.answer(testutil.Must(radius.Parse(buffer[:n], []byte("shared")))); answer != nil {
+					_, _ = far.Write(testutil.Must(answer.Encode()))
+				}
+			}
+		}()
+		return near, nil
+	}
+	w.logins = ourradius.NewClient(options)
+	w.Cleanup(func() { w.logins.Close(context.Background()) })
+}
+
+func (w *world) wantRecords(want ...string) {
+	w.Helper()
+	time.Sleep(time.Second)
+	w.private.mu.Lock()
+	defer w.private.mu.Unlock()
+	if !slices.Equal(w.private.records, want) {
+		w.Errorf("got accounting records %q, want %q", w.private.records, want)
+	}
+}
+
+func withLogin(methods string, core bool) settings {
+	return settings{core: core, apns: `- {name: private, ipv4_pool: 10.48.0.0/16, external_auth: {methods: [` + methods + `], radius: {address: "203.0.113.70:1812", secret: shared}}}`}
+}
+
+func loggingIn(password string, methods ...eap.Type) ue.Request {
+	r := as(1, "private")
+	r.Login = &ue.Login{User: "alice", Password: password, Methods: methods}
+	return r
+}
+
+// refusedLogin is for a refusal that a PGW logs too.
+func (w *world) refusedLogin(r ue.Request, parts ...string) {
+	w.Helper()
+	before := len(w.log.Lines(parts...))
+	_, err := w.try(r)
+	if refusal, ok := errors.AsType[*ike.PeerError](err); !ok || refusal.Type != payload.AuthenticationFailed {
+		w.Fatalf("got %v, want AUTHENTICATION_FAILED", err)
+	}
+	if w.wantTunnels(0); len(w.log.Lines(parts...)) == before {
+		w.Errorf("no new log line has %q", parts)
+	}
+}
+
+func TestTheSecondRoundUsesOnlyTheAPNsMethods(t *testing.T) {
+	for _, core := range []bool{false, true} {
+		for methods, admits := range map[string][]eap.Type{"pap": {eap.GTC}, "chap": {eap.MD5}, "pap, chap": {eap.GTC, eap.MD5}, "chap, pap": {eap.GTC, eap.MD5}} {
+			run(t, withLogin(methods, core), func(w *world) {
+				for _, method := range []eap.Type{eap.GTC, eap.MD5, eap.TLS} {
+					if !slices.Contains(admits, method) {
+						w.refusedLogin(loggingIn(password, method), "stage=login", "declined")
+						continue
+					}
+					w.refusedLogin(loggingIn("wrong horse", method), "stage=login", "not authorised")
+					conn := w.attach(loggingIn(password, method))
+					if w.wantTunnels(1); w.gateway.Tunnels()[0].User != "alice" {
+						w.Errorf("got %+v", w.gateway.Tunnels())
+					}
+					conn.Close()
+				}
+				if strings.Contains(w.log.String(), "horse") {
+					w.Error("a password is in the log")
+				}
+			})
+		}
+	}
+}
+
+func TestNothingIsGivenUntilBothRoundsHavePassed(t *testing.T) {
+	run(t, withLogin("pap", false), func(w *world) {
+		w.refused(as(1, "private"), payload.AuthenticationFailed, "skipped the second")
+		r := loggingIn(password, eap.GTC)
+		r.APN = "ims"
+		w.refused(r, payload.AuthenticationFailed, "has no external_auth")
+
+		r.APN, r.Adjust = "private", func(i *ike.Initiation) {
+			answer := i.Second.EAP
+			i.Second.EAP = func(packet []byte, notifies payload.Notifies) (ike.EAPAnswer, error) {
+				if s := w.gateway.Status(); s.PDNConnections+s.ChildSAs != 0 {
+					w.Errorf("in the second round the gateway has %+v", s)
+				}
+				next, err := answer(packet, notifies)
+				if next.Keyless {
+					next = ike.EAPAnswer{MSK: []byte("made up")}
+				}
+				return next, err
+			}
+		}
+		w.refused(r, payload.AuthenticationFailed, "stage=login", "AUTH does not match")
+		r.Adjust = func(i *ike.Initiation) {
+			i.Second.EAP = func([]byte, payload.Notifies) (ike.EAPAnswer, error) { return ike.EAPAnswer{Keyless: true}, nil }
+		}
+		w.refused(r, payload.AuthenticationFailed, "stage=login", "skipped a round")
+
+		w.private.down = true
+		w.refused(loggingIn(password, eap.GTC), payload.NetworkFailure, "203.0.113.70:1812", "did not answer")
+		w.wantRecords()
+	})
+}
+
+func TestARADIUSServerNamesTheAddressAndTheLifetime(t *testing.T) {
+	for _, core := range []bool{false, true} {
+		run(t, withLogin("chap", core), func(w *world) {
+			w.private.grants = func(p *radius.Packet) {
+				testutil.OK(w, errors.Join(rfc2865.FramedIPAddress_Set(p, net.IP{10, 48, 7, 7}), rfc2865.SessionTimeout_Set(p, 600)))
+			}
+			conn := w.attach(loggingIn(password, eap.MD5))
+			w.wantRecords("Start 10.48.7.7")
+			if time.Sleep(10 * time.Minute); isUp(conn) {
+				w.Error("the tunnel has outlived its Session-Timeout")
+			}
+			w.wantRecords("Start 10.48.7.7", "Stop 10.48.7.7")
+		})
+	}
+}
+
+func TestAPGWMustCheckEachLogin(t *testing.T) {
+	run(t, withLogin("pap", true), func(w *world) {
+		old := w.attach(loggingIn(password, eap.GTC))
+		again := loggingIn("wrong horse", eap.GTC)
+		again.InitialContact, again.Handover = true, []netip.Addr{old.IPv4}
+		w.refusedLogin(again, "stage=login")
+
+		w.net.Tap(func(d *simnet.Datagram) bool {
+			if isS2b(d, createSessionResponse) { // as from a PGW that ignores PAP
+				d.Data = bytes.Replace(d.Data, []byte{0xc0, 0x23, 5, 2}, []byte{0x80, 0x21, 5, 2}, 1)
+			}
+			return true
+		})
+		_, err := w.try(loggingIn(password, eap.GTC))
+		testutil.ErrorContains(w, err, "NETWORK_FAILURE")
+		w.wantLine("does not say that it has checked")
+	})
+}

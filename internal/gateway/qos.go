@@ -1,0 +1,59 @@
+package gateway
+
+import (
+	"cmp"
+
+	"epdg/aaa"
+	"epdg/datapath"
+	"epdg/pgw"
+	"epdg/pgw/s2b"
+	"epdg/pgw/tft"
+)
+
+// subscribedQoS fills in, from the APN's settings, what the AAA server has left out. Rates may stay zero.
+func (t *tunnel) subscribedQoS(profile *aaa.Profile) (pgw.QoS, pgw.Rates) {
+	const highest, middling = 1, 8
+	apn := t.gateway.apns[t.apn]
+	usual := pgw.QoS{Class: apn.TrafficClass.QCI(), Priority: middling, Preemptable: true}
+	if t.isEmergency() {
+		usual = pgw.QoS{Class: usual.Class, Priority: highest, MayPreempt: true}
+	}
+	return cmp.Or(profile.QoS, usual), cmp.Or(profile.AMBR, pgw.Rates{Uplink: apn.AMBRUp, Downlink: apn.AMBRDown})
+}
+
+// qosForPGW has rates in any case, since a PGW needs them.
+func (t *tunnel) qosForPGW(profile *aaa.Profile) (pgw.QoS, pgw.Rates) {
+	const gigabit = 1_000_000
+	qos, ambr := t.subscribedQoS(profile)
+	return qos, cmp.Or(ambr, pgw.Rates{Uplink: gigabit, Downlink: gigabit})
+}
+
+// setLocalBearers does with local breakout what a PGW would.
+func (t *tunnel) setLocalBearers(profile *aaa.Profile) error {
+	qos, ambr := t.subscribedQoS(profile)
+	bearers := []s2b.Bearer{{QoS: qos}}
+	if ports := t.gateway.apns[t.apn].VoiceBearer; ports.FirstPort != 0 {
+		bearers = append(bearers, s2b.VoiceBearer(tft.Ports{First: ports.FirstPort, Last: ports.LastPort}))
+		bearers[1].RemoteTEID = 1
+	}
+	return t.setBearers(bearers, ambr)
+}
+
+// setBearers is TS 24.234 8.2.2.7. A dedicated bearer with a maximum rate has that, and the others share the AMBR (TS 23.401 4.7.3).
+func (t *tunnel) setBearers(bearers []s2b.Bearer, ambr pgw.Rates) error {
+	policy, list := t.gateway.Config.QoS, make([]datapath.Bearer, len(bearers))
+	for i, b := range bearers {
+		list[i] = datapath.Bearer{LocalTEID: b.LocalTEID, RemoteTEID: b.RemoteTEID, PGW: b.Peer, Filters: b.Filters}
+		if policy.Marking {
+			list[i].Mark = datapath.MarkAs(policy.DSCPOf(b.QoS.Class))
+		}
+		rates := b.QoS.Max
+		if i == 0 {
+			rates = ambr
+		}
+		if list[i].Shares = rates == (pgw.Rates{}); policy.Policing {
+			list[i].Limit = datapath.Limit{Uplink: rates.Uplink, Downlink: rates.Downlink, Burst: policy.Burst}
+		}
+	}
+	return t.path.SetBearers(list)
+}

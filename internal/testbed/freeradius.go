@@ -1,0 +1,104 @@
+package testbed
+
+import (
+	"fmt"
+	"net/netip"
+	"os/exec"
+	"path/filepath"
+	"testing"
+
+	"epdg/internal/lab"
+)
+
+// What FreeRADIUS knows. Any user has that password.
+const (
+	RADIUSSecret   = "shared with the gateway"
+	RADIUSPassword = "correct horse"
+)
+
+const freeRADIUSConfig = `
+libdir = /usr/lib/freeradius
+security {
+	reject_delay = 0
+}
+client everyone {
+	ipaddr = 0.0.0.0/0
+	secret = "%[2]s"
+	require_message_authenticator = yes
+}
+modules {
+	always ok {
+		rcode = ok
+	}
+	pap {
+	}
+	chap {
+	}
+	mschap {
+	}
+	eap {
+		default_eap_type = md5
+		max_sessions = 100
+		md5 {
+		}
+		mschapv2 {
+		}
+	}
+}
+server default {
+	listen {
+		type = auth
+		ipaddr = %[1]s
+		port = 1812
+	}
+	listen {
+		type = acct
+		ipaddr = %[1]s
+		port = 1813
+	}
+	authorize {
+		update control {
+			&Cleartext-Password := "%[3]s"
+		}
+		chap
+		eap {
+			ok = return
+		}
+		pap
+	}
+	authenticate {
+		Auth-Type PAP {
+			pap
+		}
+		Auth-Type CHAP {
+			chap
+		}
+		mschap
+		eap
+	}
+	post-auth {
+		update reply {
+			&Message-Authenticator := 0x00
+			&Class := 0x676f6c64
+		}
+		Post-Auth-Type REJECT {
+			update reply {
+				&Message-Authenticator := 0x00
+			}
+		}
+	}
+	accounting {
+		ok
+	}
+}
+`
+
+// StartFreeRADIUS serves PAP, CHAP, EAP-MD5, EAP-MSCHAPv2 and accounting at an IPv4 address. It logs every attribute.
+func StartFreeRADIUS(t testing.TB, host *lab.Host, addr netip.Addr) *Process {
+	t.Helper()
+	dir := t.TempDir()
+	WriteFile(t, filepath.Join(dir, "radiusd.conf"), fmt.Appendf(nil, freeRADIUSConfig, addr, RADIUSSecret, RADIUSPassword))
+	server := Start(t, host, "FreeRADIUS", exec.Command(Tool(t, "freeradius"), "-X", "-d", dir))
+	server.Await(t, "Ready to process requests")
+	return server
+}

@@ -1,0 +1,135 @@
+package test
+
+import (
+	"fmt"
+	"net/netip"
+	"strings"
+	"testing"
+
+	"epdg/aaa/milenage"
+	"epdg/bench/ue"
+	"epdg/internal/lab"
+	"epdg/internal/testbed"
+	"epdg/internal/testutil"
+)
+
+const (
+	wlanRealm = "wlan.mnc001.mcc001.3gppnetwork.org"
+	imsWAPN   = "ims.w-apn.mnc001.mcc001.pub.3gppnetwork.org"
+)
+
+func TestStrongSwanAttachesToAPDG(t *testing.T) {
+	c := newCore(t, coreSettings{top: "role: pdg"})
+	wm := testbed.StartCapture(t, c.Gateway, "swm")
+	phone := c.attach(testbed.Handset{Realm: wlanRealm, IDr: "fqdn:" + imsWAPN})
+	c.pingBoth(56)
+	wantContains(t, c.epdg("aaa", "reauthorise", c.tunnel().IMSI), "agreed: 1")
+	testutil.Eventually(t, "the second AAR is answered", func() bool {
+		return len(testbed.Dissect(t, t.TempDir(), wm.Frames()).Fields("diameter.cmd.code == 265", "frame.number")) == 4
+	})
+	wantContains(t, c.epdg("aaa", "abort", c.tunnel().IMSI, "--apn", "ims"), "agreed: 1")
+	phone.Await(t, "received DELETE for IKE_SA")
+
+	seen := testbed.Dissect(t, t.TempDir(), wm.Frames())
+	wantLines(t, seen.Fields("diameter.flags.request == 1 && diameter.cmd.code in {258, 265, 268, 274}", "diameter.cmd.code", "diameter.applicationId", "diameter.NAS-Port-Type"),
+		"268 5 5", "268 5 5", "265 1", "258 5", "265 1", "274 5")
+	wantLines(t, seen.Fields("diameter.cmd.code == 265", "diameter.Session-Request-Type", "diameter.Subscription-Id-Data")[:2], "0", "001010000000001")
+	wantLines(t, seen.Fields("_ws.malformed", "frame.number"))
+}
+
+func TestStrongSwanAttachesWithEAPSIM(t *testing.T) {
+	random := testutil.NewRandom(3)
+	var triplets []milenage.Triplet
+	var column string
+	for range 4 {
+		triplet := milenage.Triplet{RAND: [16]byte(random.Bytes(16)), SRES: [4]byte(random.Bytes(4)), Kc: [8]byte(random.Bytes(8))}
+		triplets, column = append(triplets, triplet), column+fmt.Sprintf(" %x:%x:%x", triplet.RAND, triplet.SRES, triplet.Kc)
+	}
+	b := prepareBed(t, testbed.NewNetwork(t), settings{top: "role: pdg", subscribers: "imsi,k,opc,apns,card,triplets\n001010000000001,,,ims,sim," + column}).start()
+	phone := b.attach(testbed.Handset{Realm: wlanRealm, IDr: "fqdn:" + imsWAPN, CA: readKit("ca.pem"), Triplets: triplets})
+	b.pingBoth(56)
+	wantContains(t, phone.Log.String(), "EAP method EAP_SIM succeeded")
+}
+
+func TestStrongSwanReauthenticatesFast(t *testing.T) {
+	b := newBed(t, settings{aaaServer: "ask_identity: true, fast_reauth: {runs: 2}"})
+	phone := b.strongSwan(b.Handset, testbed.Handset{Remembers: true})
+	capture := testbed.StartCapture(t, b.Gateway, "lo")
+	for range 4 {
+		phone.Attach()
+		b.pingBoth(56)
+		wantContains(t, b.tunnel().IMSI, "001010000000001")
+		phone.Must("--terminate", "--ike", "phone")
+	}
+	seen := testbed.Dissect(t, t.TempDir(), capture.Frames())
+	wantLines(t, seen.Fields("eap.code == 2 && eap.aka.subtype != 5", "eap.aka.subtype"), "1", "13", "13", "1")
+	wantLines(t, seen.Fields("_ws.malformed", "frame.number"))
+}
+
+func newWaBed(t *testing.T, s settings) (*bed, testbed.Supplicant) {
+	s.aaaServer += ` radius: {listen: "192.0.2.1:1812", clients: [{address: 192.0.2.0/24, secret: ap, trusted: true}]}`
+	return newBed(t, s), testbed.Supplicant{Server: netip.AddrPortFrom(lab.SWuAddr.IPv4, 1812), Secret: "ap"}
+}
+
+func TestEapolTestPassesEachMethodOverWa(t *testing.T) {
+	b, supplicant := newWaBed(t, settings{aaaServer: "sim_for_usim: true, fast_reauth: {runs: 2},"})
+	card := kit().Subscribers[0]
+	for method, digits := range map[string]string{"SIM": "135", "AKA": "024", "AKA'": "678"} {
+		for _, more := range []string{"", `phase1="result_ind=1"`} {
+			supplicant.Network = fmt.Sprintf("eap=%s\nidentity=\"%c%s@%s\"\n%s", method, digits[0], card.IMSI, wlanRealm, more)
+			supplicant.USIM, supplicant.Again = milenage.NewUSIM(card.Key, 1<<30), 3
+			output, passed := supplicant.Run(t, b.Handset)
+			var identities string
+			for _, part := range strings.Split(output, "Attribute 1 (User-Name)")[1:] {
+				if _, value, _ := strings.Cut(part, "Value: '"); !strings.HasSuffix(identities, value[:1]) {
+					identities += value[:1]
+				}
+			}
+			protected := strings.Count(output, "Successful authentication notification")
+			if want := digits[:1] + digits[2:] + digits[1:2]; !passed || identities != want || protected != 4*min(1, len(more)) {
+				t.Fatalf("%s %s: passed is %v, with identities of kinds %s and %d protected results", method, more, passed, identities, protected)
+			}
+		}
+		supplicant.USIM, supplicant.Again = milenage.NewUSIM(milenage.Key{}, 0), 0
+		if output, passed := supplicant.Run(t, b.Handset); passed || !strings.Contains(output, "Access-Reject") {
+			t.Errorf("%s: a wrong key was not rejected", method)
+		}
+	}
+
+	// With no hint in the identity, the server's first choice is declined.
+	supplicant.USIM = milenage.NewUSIM(card.Key, 0)
+	supplicant.Network = fmt.Sprintf("eap=SIM\nidentity=\"1%s@%s\"\nanonymous_identity=\"anonymous@%[2]s\"", card.IMSI, wlanRealm)
+	if output, passed := supplicant.Run(t, b.Handset); !passed || !strings.Contains(output, "EAP-Nak") {
+		t.Error("the method was not negotiated")
+	}
+}
+
+func TestAHandsetWithNoUICCMakesAnEmergencyCall(t *testing.T) {
+	b, supplicant := newWaBed(t, settings{top: "emergency: {without_uicc: true}", apns: "- {name: sos, ipv4_pool: 10.47.0.0/16}"})
+	// eapol_test wants a certificate of its own, though it is never asked for that.
+	const network = "eap=TLS\nidentity=\"imei352099001761481@%s\"\nca_cert=%q\nclient_cert=%q\nprivate_key=%q\nfragment_size=100"
+	for realm, admitted := range map[string]bool{"sos." + wlanRealm: true, wlanRealm: false} {
+		supplicant.Network = fmt.Sprintf(network, realm, kitFile("ca.pem"), kitFile("gateway.pem"), kitFile("gateway.key"))
+		if output, passed := supplicant.Run(t, b.Handset); passed != admitted || strings.Contains(output, "certificate request") {
+			t.Errorf("in the realm %s, passed is %v", realm, passed)
+		}
+	}
+
+	conn, err := b.newStation().Attach(t.Context(), ue.Request{
+		Gateway: ue.Gateway{Addr: lab.SWuAddr.IPv4}, Subscriber: ue.Subscriber{IMSI: "001010", IMEI: "352099001761481"},
+		Emergency: true, Authorities: authorities(),
+	})
+	testutil.OK(t, err)
+	pingThrough(t, conn, 56)
+	wantContains(t, b.epdg("tunnels"), "unproved  sos")
+}
+
+func TestStrongSwanMakesAnEmergencyCall(t *testing.T) {
+	c := newCore(t, coreSettings{apns: "- {name: sos, ipv4_pool: 10.47.0.0/16}"})
+	swm := testbed.StartCapture(t, c.Gateway, "swm")
+	c.attach(testbed.Handset{IDr: "fqdn:EMERGENCY", Realm: "sos.nai.epc.mnc001.mcc001.3gppnetwork.org"})
+	wantContains(t, c.epdg("disconnect", c.tunnel().IMSI), "ended: 0", "for an emergency: 1")
+	testbed.Ping(t, c.Handset, lab.ServerAddr.IPv4, 56)
+	wantLines(t, testbed.Dissect(t, t.TempDir(), swm.Frames()).Fields("diameter.cmd.code == 268 && diameter.flags.request == 1",
+		"diameter.Emergency-Services", "diameter.Service-Selection"), "1", "1")
+}

@@ -1,0 +1,108 @@
+package test
+
+import (
+	"fmt"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"epdg/internal/lab"
+	"epdg/internal/testbed"
+)
+
+const disconnectPort = `radius: {timeout: 200ms, disconnect: "203.0.113.1:3799"}`
+
+// externalAuth lists first a server that is not there.
+func externalAuth(methods string) string {
+	return fmt.Sprintf(`external_auth: {methods: [%s], radius: [{address: "203.0.113.61:1812", secret: other}, {address: "203.0.113.60:1812", secret: %q}]}`,
+		methods, testbed.RADIUSSecret)
+}
+
+// logIn checks that a wrong password is refused, and then attaches with the right one.
+func (b *bed) logIn(method string, ca []byte) *testbed.StrongSwan {
+	b.t.Helper()
+	wrong := b.strongSwan(b.Handset, testbed.Handset{Login: method, Password: "wrong horse"})
+	if wrong.Initiate("default") == nil {
+		b.t.Fatal("a wrong password was taken")
+	}
+	b.gateway.Await(b.t, "attach refused", "stage=login", "not authorised", "AUTHENTICATION_FAILED")
+	wrong.Kill()
+	b.awaitTunnels(0)
+
+	phone := b.attach(testbed.Handset{Login: method, Password: testbed.RADIUSPassword, CA: ca})
+	if b.pingBoth(56); b.tunnel().User != "alice" || strings.Contains(b.gateway.Log.String(), "horse") {
+		b.t.Errorf("got %+v, or a password is in the log", b.tunnel())
+	}
+	return phone
+}
+
+func (b *bed) disconnectRequest(secret, attributes string) string {
+	b.t.Helper()
+	file := filepath.Join(b.t.TempDir(), "request")
+	testbed.WriteFile(b.t, file, []byte(attributes+", Message-Authenticator = 0x00\n"))
+	output, _ := testbed.Try(b.t, b.Server, "radclient -x -r 1 -t 1 -f "+file+" 203.0.113.1:3799 disconnect", secret)
+	return output
+}
+
+func TestASecondRoundIsCheckedByFreeRADIUS(t *testing.T) {
+	for _, c := range []struct{ methods, handset, seen string }{
+		{"pap", "eap-gtc", "Auth-Type = PAP"},
+		{"chap", "eap-md5", "Auth-Type = CHAP"},
+		{"pap, chap", "eap-md5", "Auth-Type = CHAP"},
+		{"eap", "eap-md5", "Calling submodule eap_md5"},
+		{"eap", "eap-mschapv2", "MS-MPPE-Recv-Key"},
+	} {
+		t.Run(c.methods+" for "+c.handset, func(t *testing.T) {
+			b := newBed(t, settings{ims: externalAuth(c.methods), top: disconnectPort})
+			server := testbed.StartFreeRADIUS(t, b.Server, lab.ServerAddr.IPv4)
+			phone := b.logIn(c.handset, readKit("ca.pem"))
+			server.Await(t, "Acct-Status-Type = Start")
+			phone.Must("--terminate", "--ike", "phone")
+			server.Await(t, "Acct-Status-Type = Stop")
+			server.AwaitCount(t, 2, "Sent Accounting-Response")
+			wantContains(t, server.Log.String(), c.seen, `3GPP-IMSI = "001010000000001"`, `Called-Station-Id = "ims"`, "Framed-IP-Address = 10.45.0.",
+				"Framed-IPv6-Prefix = 2001:db8:45:", "Acct-Input-Packets = 6", "Acct-Terminate-Cause = User-Request")
+		})
+	}
+}
+
+func TestADisconnectRequestEndsTheTunnelThatItNames(t *testing.T) {
+	b := newBed(t, settings{ims: externalAuth("pap"), top: disconnectPort})
+	server := testbed.StartFreeRADIUS(t, b.Server, lab.ServerAddr.IPv4)
+	skipping := b.strongSwan(b.Handset, testbed.Handset{})
+	if skipping.Initiate("default") == nil {
+		t.Fatal("a handset without a second round was let in")
+	}
+	skipping.Kill()
+	phone := b.attach(testbed.Handset{Login: "eap-gtc", Password: testbed.RADIUSPassword})
+
+	wantContains(t, b.disconnectRequest("other", `User-Name = "alice"`), "No reply")
+	for _, other := range []string{`User-Name = "bob"`, `User-Name = "alice", Framed-IP-Address = 10.45.9.9`, `Called-Station-Id = "ims"`} {
+		wantContains(t, b.disconnectRequest(testbed.RADIUSSecret, other), "Received Disconnect-NAK", "Session-Context-Not-Found")
+	}
+	wantContains(t, b.disconnectRequest(testbed.RADIUSSecret, fmt.Sprint(`User-Name = "alice", Framed-IP-Address = `, b.tunnel().IPv4)), "Received Disconnect-ACK")
+	phone.Await(t, "received DELETE for IKE_SA")
+	server.Await(t, "Acct-Terminate-Cause = Admin-Reset")
+}
+
+func TestCredentialsCrossS2bInAPCO(t *testing.T) {
+	for handset, want := range map[string]string{"eap-gtc": "pap.peer_id", "eap-md5": "chap.name"} {
+		t.Run(handset, func(t *testing.T) {
+			c := newCore(t, coreSettings{ims: externalAuth("pap, chap"), top: disconnectPort})
+			server, s2b := testbed.StartFreeRADIUS(t, c.Server, lab.ServerAddr.IPv4), testbed.StartCapture(t, c.Gateway, "s2b")
+			phone := c.logIn(handset, nil)
+			server.Await(t, "Acct-Status-Type = Start")
+			wantContains(t, c.disconnectRequest(testbed.RADIUSSecret, `User-Name = "alice"`), "Received Disconnect-ACK")
+			phone.Await(t, "received DELETE for IKE_SA")
+			server.Await(t, "Acct-Status-Type = Stop")
+
+			seen := testbed.Dissect(t, t.TempDir(), s2b.Frames())
+			wantContains(t, fmt.Sprint(seen.Fields("gtpv2.message_type == 32", want)), "alice")
+			wantLines(t, seen.Fields("gtpv2.message_type == 33 && (pap.code == 2 || chap.code == 3)", "gtpv2.cause"), "16,16")
+			wantLines(t, seen.Fields("_ws.malformed", "frame.number"))
+			if strings.Contains(c.pgw.Log.String(), "horse") {
+				t.Error("a password is in the log of the PGW")
+			}
+		})
+	}
+}

@@ -1,0 +1,65 @@
+package test
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"epdg/internal/lab"
+	"epdg/internal/netdev"
+	"epdg/internal/testbed"
+	"epdg/internal/testutil"
+)
+
+func dscps(t *testing.T, capture *testbed.Capture, filter string) []string {
+	return slices.Compact(testbed.Dissect(t, t.TempDir(), capture.Frames()).Fields(filter, "ip.dsfield.dscp"))
+}
+
+func TestCapturesShowMarkingAndPolicing(t *testing.T) {
+	inEachMode(t, func(t *testing.T, mode string) {
+		// A thousand octets a second, and ten seconds' worth at once.
+		b := newBed(t, settings{mode: mode, ims: "ambr_up: 8, ambr_down: 8", top: "qos: {burst: 10s, dscp: {signalling: 24}}"})
+		testutil.OK(t, b.Gateway.Do(func() error { // so that the captures show each packet by itself
+			return errors.Join(netdev.DisableTransmitOffloads("swu"), netdev.DisableTransmitOffloads("pdn"))
+		}))
+		b.attach(testbed.Handset{})
+		wifi, lan := testbed.StartCapture(t, b.Handset, "wifi"), testbed.StartCapture(t, b.Server, "lan")
+		for _, dscp := range []int{10, 46, 0} {
+			testbed.Run(t, b.Handset, fmt.Sprint("ping -n -c 1 -Q ", dscp<<2, " 203.0.113.60"))
+		}
+		wantLines(t, dscps(t, lan, "icmp.type == 8"), "10", "24", "0")
+		wantLines(t, dscps(t, wifi, "esp && ip.src == 192.0.2.1"), "24")
+
+		const sent = 40
+		start, handset, server := time.Now(), netip.AddrPortFrom(b.tunnel().IPv4, 9), netip.AddrPortFrom(lab.ServerAddr.IPv4, 9)
+		near, far := testbed.ListenUDP(t, b.Handset, handset), testbed.ListenUDP(t, b.Server, server)
+		for range sent {
+			testutil.Must(near.WriteToUDPAddrPort(make([]byte, 972), server))
+			testutil.Must(far.WriteToUDPAddrPort(make([]byte, 972), handset))
+		}
+		testutil.Eventually(t, "every packet is passed or dropped", func() bool {
+			tunnel := b.tunnel()
+			return tunnel.Uplink.Packets+tunnel.Downlink.Packets+b.status().Drops["rate"] == 2*(3+sent)
+		})
+		most := 11 + int(time.Since(start)/time.Second)
+		for capture, filter := range map[*testbed.Capture]string{lan: "udp && ip.dst == 203.0.113.60", wifi: "esp && ip.src == 192.0.2.1 && ip.len > 1000"} {
+			if passed := len(testbed.Dissect(t, t.TempDir(), capture.Frames()).Fields(filter, "frame.number")); passed < 10 || passed > most {
+				t.Errorf("%d packets match %s, want from 10 to %d", passed, filter, most)
+			}
+		}
+	})
+}
+
+func TestEachBearerHasItsClassOnS2b(t *testing.T) {
+	c := newCore(t, coreSettings{ims: voiceBearer})
+	c.attach(testbed.Handset{})
+	c.awaitBearers(2)
+	wifi, s2b := testbed.StartCapture(t, c.Handset, "wifi"), testbed.StartCapture(t, c.Gateway, "s2b")
+	testbed.Run(t, c.Handset, "ping -n -c 1 -Q 0xb8 203.0.113.60")
+	c.speak(lab.ServerAddr.IPv4, 100)
+	wantLines(t, dscps(t, s2b, "gtp && ip.src == 198.51.100.1"), "26,26", "46,0") // outside, and inside
+	wantLines(t, dscps(t, wifi, "esp && ip.src == 192.0.2.1"), "46")
+}

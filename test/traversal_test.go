@@ -1,0 +1,135 @@
+package test
+
+import (
+	"context"
+	"crypto/x509"
+	"encoding/hex"
+	"net/netip"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"epdg/aaa/milenage"
+	"epdg/bench/ue"
+	"epdg/internal/lab"
+	"epdg/internal/testbed"
+	"epdg/internal/testutil"
+)
+
+const traversal = "firewall_traversal: {enabled: true}"
+
+func authorities() []*x509.Certificate { return []*x509.Certificate{kit().Authority} }
+
+func firstSubscriber() ue.Request {
+	first := kit().Subscribers[0]
+	return ue.Request{Gateway: ue.Gateway{Addr: lab.SWuAddr.IPv4}, Subscriber: ue.Subscriber{IMSI: first.IMSI, USIM: milenage.NewUSIM(first.Key, 0)}}
+}
+
+func (b *bed) newLink() (link ue.Link) {
+	testutil.OK(b.t, b.Handset.Do(func() (err error) {
+		link, err = ue.OpenLink(lab.HandsetAddr.IPv4)
+		return err
+	}))
+	return link
+}
+
+// newStation returns a soft handset on the handset's host.
+func (b *bed) newStation() *ue.Station {
+	station := ue.NewStation(ue.Generic(), b.newLink())
+	b.t.Cleanup(station.Close)
+	return station
+}
+
+// pingThrough tries again after a loss, as there may be in a move.
+func pingThrough(t *testing.T, conn *ue.Connection, size int) {
+	t.Helper()
+	for _, server := range lab.ServerAddr.Both() {
+		testutil.Eventually(t, "a ping reaches "+server.String(), func() bool {
+			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+			defer cancel()
+			_, err := conn.Ping(ctx, server, size)
+			return err == nil || !conn.Source(server).IsValid()
+		})
+	}
+}
+
+func openStream(t *testing.T, from *lab.Host, gateway netip.Addr, proxy string) ue.Link {
+	t.Helper()
+	link, err := ue.Stream{Gateway: gateway, Name: "epdg.example.org", Proxy: proxy, Authorities: authorities(), Dial: from.Dial}.Open(t.Context())
+	testutil.OK(t, err)
+	return link
+}
+
+func TestTrafficCrossesAProxyInTLS(t *testing.T) {
+	b, inside := newBed(t, settings{swu: traversal}), testbed.NewHost(t)
+	testutil.OK(t, lab.Connect(lab.Port{Host: inside, Name: "wifi", Addrs: addrs("192.168.0.2")}, lab.Port{Host: b.Handset, Name: "lan", Addrs: addrs("192.168.0.1")}))
+	proxy, swu := testbed.StartProxy(t, b.Handset, netip.MustParseAddrPort("192.168.0.1:8888")), testbed.StartCapture(t, b.Gateway, "swu")
+
+	station := ue.NewStation(ue.Generic(), openStream(t, inside, lab.SWuAddr.IPv4, "192.168.0.1:8888"))
+	defer station.Close()
+	conn, err := station.Attach(t.Context(), firstSubscriber())
+	testutil.OK(t, err)
+	pingThrough(t, conn, 1300)
+	testutil.OK(t, conn.IKE.RekeyChildren())
+	testutil.OK(t, conn.IKE.RekeyIKE())
+	pingThrough(t, conn, 56)
+	if tunnel := b.tunnel(); !tunnel.InTLS || tunnel.InUDP || tunnel.Datapath != "userspace" || tunnel.Peer.Addr() != lab.HandsetAddr.IPv4 {
+		t.Errorf("got %+v", tunnel)
+	}
+	proxy.Await(t, "CONNECT 192.0.2.1:443")
+	seen := testbed.Dissect(t, t.TempDir(), swu.Frames())
+	wantLines(t, seen.Fields("udp || esp || tls.handshake.type == 1", "tls.handshake.extensions_server_name"), "epdg.example.org")
+
+	_, err = ue.Stream{Gateway: lab.SWuAddr.IPv4, Port: 444, Proxy: "192.168.0.1:8888", Dial: inside.Dial}.Open(t.Context())
+	testutil.ErrorContains(t, err, "the proxy answered", "403")
+	station.Close()
+	b.awaitTunnels(0)
+	testutil.Eventually(t, "the connection is released", func() bool { return b.status().TLSConnections == 0 })
+}
+
+func TestANewTLSConnectionTakesOverATunnel(t *testing.T) {
+	inEachMode(t, func(t *testing.T, mode string) {
+		b := newBed(t, settings{mode: mode, swu: traversal})
+		station, r := b.newStation(), firstSubscriber()
+		conn, err := station.Attach(t.Context(), r)
+		testutil.OK(t, err)
+		pingThrough(t, conn, 56)
+
+		testbed.Run(t, b.Handset, "nft", `table inet wall { chain out { type filter hook output priority 0; meta l4proto {udp, esp} drop; }; }`)
+		for _, gateway := range lab.SWuAddr.Both() {
+			link := openStream(t, b.Handset, gateway, "")
+			station.Join(link)
+			testutil.OK(t, conn.Move(r.Gateway))
+			if pingThrough(t, conn, 1000); !b.tunnel().InTLS || b.tunnel().Peer.Addr().Is4() != gateway.Is4() {
+				t.Errorf("got %+v", b.tunnel())
+			}
+			link.NAT.Close()
+		}
+
+		testbed.Run(t, b.Handset, "nft flush ruleset")
+		station.Join(b.newLink())
+		testutil.OK(t, conn.Move(r.Gateway))
+		if pingThrough(t, conn, 56); b.tunnel().InTLS || b.status().Attaches["up"] != 1 {
+			t.Errorf("got %+v", b.tunnel())
+		}
+	})
+}
+
+func TestOpenSSLAgreesOnTheEnvelopes(t *testing.T) {
+	b := newBed(t, settings{swu: traversal})
+	// A keep-alive, an ESP packet for no SA, and the header of an IKE request of version 3, laid out from TS 24.302 F.3.2.
+	envelopes := "0003ff" + "000a0000100000000001" + "002200000000" + "0102030405060708" + "0000000000000000" + "00302208000000000000001c"
+	file := filepath.Join(t.TempDir(), "envelopes")
+	testbed.WriteFile(t, file, testutil.Hex(envelopes))
+	client := testbed.Start(t, b.Handset, "openssl", exec.Command("sh", "-c",
+		`exec openssl s_client -quiet -tls1_2 -verify_return_error -CAfile "$1" -connect 192.0.2.1:443 <"$2"`, "sh", kitFile("ca.pem"), file))
+	testutil.Eventually(t, "INVALID_MAJOR_VERSION comes back in an envelope", func() bool {
+		return strings.HasSuffix(hex.EncodeToString([]byte(client.Log.String())),
+			"002a00000000"+"0102030405060708"+"0000000000000000"+"292022200000000000000024"+"0000000800000005")
+	})
+	if s := b.status(); s.Drops["unknown_spi"]+s.Drops["malformed"] != 1 {
+		t.Errorf("got drops %v", s.Drops)
+	}
+}
