@@ -145,7 +145,7 @@ func TestEachTrafficClassHasItsDSCP(t *testing.T) {
 	for _, class := range TrafficClass("").words() {
 		got = append(got, qos.DSCPOf(TrafficClass(class).QCI()))
 	}
-	if got := fmt.Sprint(got, qos.DSCPOf(2), qos.DSCPOf(69), qos.DSCPOf(70)); got != "[46 32 26 28 18 10 0] 34 40 0" {
+	if got := fmt.Sprintf("%d %d %d %d", got, qos.DSCPOf(2), qos.DSCPOf(69), qos.DSCPOf(70)); got != "[46 32 26 28 18 10 0] 34 40 0" {
 		t.Errorf("got %s", got)
 	}
 }

@@ -46,7 +46,7 @@ func TestStrongSwanAttachesWithEAPSIM(t *testing.T) {
 		triplets, column = append(triplets, triplet), column+fmt.Sprintf(" %x:%x:%x", triplet.RAND, triplet.SRES, triplet.Kc)
 	}
 	b := prepareBed(t, testbed.NewNetwork(t), settings{top: "role: pdg", subscribers: "imsi,k,opc,apns,card,triplets\n001010000000001,,,ims,sim," + column}).start()
-	phone := b.attach(testbed.Handset{Realm: wlanRealm, IDr: "fqdn:" + imsWAPN, CA: readKit("ca.pem"), Triplets: triplets})
+	phone := b.attach(testbed.Handset{Realm: wlanRealm, IDr: "fqdn:" + imsWAPN, CA: kitCA(), Triplets: triplets})
 	b.pingBoth(56)
 	wantContains(t, phone.Log.String(), "EAP method EAP_SIM succeeded")
 }

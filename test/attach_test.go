@@ -19,7 +19,7 @@ func TestStrongSwanAttachesAndCarriesTraffic(t *testing.T) {
 			name, logged string
 			ca           []byte
 		}{
-			{"certificate", "authentication of 'ims' with RSA_EMSA_PKCS1_SHA2_256 successful", readKit("ca.pem")},
+			{"certificate", "authentication of 'ims' with RSA_EMSA_PKCS1_SHA2_256 successful", kitCA()},
 			{"eap-only", "allow mutual EAP-only authentication", nil},
 		} {
 			t.Run(proof.name, func(t *testing.T) {
@@ -165,7 +165,7 @@ func TestRefusalsAsStrongSwanSeesThem(t *testing.T) {
 	}{
 		{"wrong key", testbed.Handset{IMSI: other.IMSI, Key: milenage.Key{K: [16]byte{1}}},
 			"received AUTHENTICATION_FAILED notify", []string{other.IMSI, "stage=eap", "K or OPc"}},
-		{"unknown IMSI", testbed.Handset{IMSI: "001019999999999", CA: readKit("ca.pem")},
+		{"unknown IMSI", testbed.Handset{IMSI: "001019999999999", CA: kitCA()},
 			"(9001)", []string{"001019999999999", "stage=eap", "not in the subscriber file"}},
 		{"APN not subscribed", testbed.Handset{IDr: "fqdn:corp"},
 			"(9002)", []string{"001010000000001", "apn=corp", "stage=eap", "lacks the APN"}},
@@ -208,7 +208,7 @@ func TestTsharkDecodesAWholeAttach(t *testing.T) {
 	inEachMode(t, func(t *testing.T, mode string) {
 		b := prepareBed(t, testbed.NewNetwork(t), settings{mode: mode})
 		swm, swu := testbed.StartCapture(t, b.Gateway, "lo"), testbed.StartCapture(t, b.Handset, "wifi")
-		phone := b.start().attach(testbed.Handset{CA: readKit("ca.pem")})
+		phone := b.start().attach(testbed.Handset{CA: kitCA()})
 		b.pingBoth(100)
 		phone.Must("--terminate", "--ike", "phone")
 		b.awaitTunnels(0)

@@ -70,7 +70,7 @@ func kitFile(name string) string {
 	return filepath.Join(workDir, "kit", name)
 }
 
-func readKit(name string) []byte { return testutil.Must(os.ReadFile(kitFile(name))) }
+func kitCA() []byte { return testutil.Must(os.ReadFile(kitFile("ca.pem"))) }
 
 // settings are what a test changes in the gateway's file. Each string but mode has further keys of its section.
 type settings struct {

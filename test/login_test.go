@@ -55,7 +55,7 @@ func TestASecondRoundIsCheckedByFreeRADIUS(t *testing.T) {
 		t.Run(c.methods+" for "+c.handset, func(t *testing.T) {
 			b := newBed(t, settings{ims: externalAuth(c.methods), top: disconnectPort})
 			server := testbed.StartFreeRADIUS(t, b.Server, lab.ServerAddr.IPv4)
-			phone := b.logIn(c.handset, readKit("ca.pem"))
+			phone := b.logIn(c.handset, kitCA())
 			server.Await(t, "Acct-Status-Type = Start")
 			phone.Must("--terminate", "--ike", "phone")
 			server.Await(t, "Acct-Status-Type = Stop")

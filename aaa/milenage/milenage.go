@@ -58,7 +58,7 @@ type Vector struct {
 	Result
 }
 
-// SeparationBit, in the AMF's first octet, marks a challenge for EAP-AKA' (TS 33.402 6.1).
+// SeparationBit is in the AMF's first octet, and marks a challenge for EAP-AKA' (TS 33.402 6.1).
 const SeparationBit = 0x80
 
 // Triplet is a GSM challenge with its result.

@@ -76,8 +76,8 @@ func (p *Peer) give(least nameKind) string {
 	}
 	_, realm, _ := strings.Cut(p.Identity, "@")
 	switch {
-	case least <= reauthName && p.context.name != "":
-		p.used = p.context.name
+	case least <= reauthName && p.name != "":
+		p.used = p.name
 	case least <= pseudonym && memory.pseudonym != "":
 		p.used = memory.pseudonym + "@" + realm
 	default:
@@ -92,7 +92,7 @@ func (p *Peer) Succeed() []byte {
 		p.Memory.mu.Lock()
 		defer p.Memory.mu.Unlock()
 		p.Memory.pseudonym = cmp.Or(p.learned.text(atNextPseudonym), p.Memory.pseudonym)
-		if p.context.name = p.learned.text(atNextReauthID); p.context.name != "" {
+		if p.name = p.learned.text(atNextReauthID); p.name != "" {
 			p.Memory.fast = new(p.context)
 		}
 	}
@@ -147,7 +147,7 @@ func (p *Peer) answerIdentity(m *message) eap.Packet {
 			list = append(list, text(atIdentity, p.give(least)))
 		}
 	}
-	if m.subtype == simStart && (list == nil || p.used != p.context.name) {
+	if m.subtype == simStart && (list == nil || p.used != p.name) {
 		p.nonce, p.versions = random16(), []byte(m.text(atVersionList))
 		list = append(list, counted(atNonceMT, 0, p.nonce), number(atSelectedVersion, simVersion))
 	}
@@ -168,7 +168,7 @@ func (p *Peer) answerAKA(m *message) (eap.Packet, error) {
 	}
 	if err != nil {
 		p.failure = err
-		return p.reply(m.packet, authenticationReject), nil
+		return p.reply(m.packet, authenticationReject), nil //nolint:nilerr // it has an answer of its own
 	}
 	derived, msk := akaKeys(p.used, result)
 	if p.method == eap.AKAPrime {

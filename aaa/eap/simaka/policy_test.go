@@ -101,7 +101,7 @@ func TestTheSubscriptionChoosesTheMethod(t *testing.T) {
 	} {
 		server, peer := newServer(&subscriber{methods: c.methods}), &newPair(t, c.digit).handset
 		server.Network, peer.used = "WLAN", c.first
-		if asked, _, err := converse(server, peer, c.first, nil); !strings.HasPrefix(fmt.Sprint(asked, err), c.want) {
+		if asked, _, err := converse(server, peer, c.first, nil); !strings.HasPrefix(fmt.Sprintf("%d %v", asked, err), c.want) {
 			t.Errorf("%s with %v: got %v %v, want %s", c.first, c.methods, asked, err, c.want)
 		}
 	}
