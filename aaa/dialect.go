@@ -23,8 +23,8 @@ type dialect struct {
 	beginsEmpty bool
 	// These return the particular AVPs of a DER and of an AAR.
 	authenticate, authorise func(Access) diameter.AVPs
-	// identity returns the subscriber that a successful answer confirms.
-	identity func(answer diameter.AVPs, asked string) string
+	// identity returns the subscriber that a successful answer confirms. If renamed, the handset gave another name in EAP than the one asked about.
+	identity func(answer diameter.AVPs, asked string, renamed bool) string
 }
 
 // authorisesApart reports whether an AAR must follow EAP.
@@ -35,7 +35,7 @@ var dialects = map[Interface]dialect{
 		application: diameter.SWm, authorisation: diameter.SWm,
 		authenticate: authenticateOnSWm,
 		authorise:    func(a Access) diameter.AVPs { return diameter.AVPs{diameter.UELocalIPAddress.With(a.Address)} },
-		identity:     func(answer diameter.AVPs, _ string) string { return diameter.MobileNodeIdentifier.In(answer) },
+		identity:     func(answer diameter.AVPs, _ string, _ bool) string { return diameter.MobileNodeIdentifier.In(answer) },
 	},
 	Wm: {
 		application: diameter.DiameterEAP, authorisation: diameter.NASREQ, beginsEmpty: true,
@@ -62,11 +62,14 @@ func authenticateOnSWm(a Access) diameter.AVPs {
 }
 
 // identityOnWm falls back on the name that was authorised: the server need send the IMSI only if that lacks it (TS 33.234 6.1.5.1).
-func identityOnWm(answer diameter.AVPs, asked string) string {
+func identityOnWm(answer diameter.AVPs, asked string, renamed bool) string {
 	for _, id := range diameter.SubscriptionID.All(answer) {
 		if diameter.SubscriptionIDType.Or(id, diameter.E164) == diameter.IMSI {
 			return diameter.SubscriptionIDData.In(id)
 		}
 	}
-	return cmp.Or(diameter.UserName.In(answer), asked)
+	if name := cmp.Or(diameter.UserName.In(answer), asked); name != asked || !renamed {
+		return name
+	}
+	return "" // it may be another subscriber's
 }

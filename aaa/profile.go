@@ -13,6 +13,7 @@ import (
 // Profile is what the AAA server says of an authenticated subscriber and of the APN that it asked for. What it leaves out is zero.
 type Profile struct {
 	Identity string // the permanent NAI
+	IMSI     string // in that
 	MSISDN   string
 	// Lifetime is how long until the handset must authenticate again.
 	Lifetime time.Duration

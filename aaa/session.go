@@ -8,7 +8,10 @@ import (
 	"slices"
 	"sync"
 
+	"epdg/aaa/eap"
+	"epdg/aaa/eap/simaka"
 	"epdg/aaa/internal/diameter"
+	"epdg/internal/identity"
 )
 
 // Access is a handset's request for a tunnel.
@@ -29,6 +32,8 @@ type Session struct {
 
 	mu      sync.Mutex
 	access  Access
+	claimed string            // the IMSI in the handset's first identity, until it gives another
+	renamed bool              // access.User is not all that the handset has called itself, nor yet the server's word
 	server  diameter.Identity // once it has answered
 	via     *peer
 	state   string   // to be echoed in the next request
@@ -51,6 +56,7 @@ type Device struct{ IMEI, SoftwareVersion string }
 // NewSession sends nothing yet.
 func (c *Client) NewSession(access Access) *Session {
 	s := &Session{client: c, id: c.newSessionID(), emergency: access.Emergency, access: access}
+	s.claimed, _ = identity.PermanentIMSI(access.User)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.byID[s.id] = s
@@ -88,8 +94,8 @@ type Answer struct {
 
 // Authenticate relays one EAP response. If the server refuses, the error is a
 // [*RefusedError], and the answer may hold an EAP-Failure.
-func (s *Session) Authenticate(ctx context.Context, eap []byte) (Answer, error) {
-	reply, err := s.request(ctx, diameter.EAP, s.beginEAP(eap))
+func (s *Session) Authenticate(ctx context.Context, response []byte) (Answer, error) {
+	reply, err := s.request(ctx, diameter.EAP, s.beginEAP(response))
 	if err != nil {
 		return Answer{}, err
 	}
@@ -102,15 +108,18 @@ func (s *Session) Authenticate(ctx context.Context, eap []byte) (Answer, error) 
 	return answer, err
 }
 
-func (s *Session) beginEAP(eap []byte) diameter.AVPs {
+func (s *Session) beginEAP(response []byte) diameter.AVPs {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.givesOtherName(response) {
+		s.claimed, s.renamed = "", true
+	}
 	if !s.open && s.client.dialect.beginsEmpty {
-		eap = nil
+		response = nil
 	}
 	s.open = true
 	avps := append(s.client.dialect.authenticate(s.access),
-		diameter.AuthRequestType.With(diameter.AuthorizeAuthenticate), diameter.EAPPayload.With(string(eap)))
+		diameter.AuthRequestType.With(diameter.AuthorizeAuthenticate), diameter.EAPPayload.With(string(response)))
 	if s.state != "" {
 		avps = append(avps, diameter.State.With(s.state))
 	}
@@ -122,6 +131,16 @@ func (s *Session) beginEAP(eap []byte) diameter.AVPs {
 		avps = append(avps, diameter.TerminalInformation.With(terminal...))
 	}
 	return avps
+}
+
+// givesOtherName reports whether the server may take a response for that of someone other than the request's User-Name.
+func (s *Session) givesOtherName(raw []byte) bool {
+	response, _ := eap.Parse(raw)
+	name, readable := simaka.Claim(response)
+	if response.Type == eap.Identity {
+		name, readable = string(response.Data), true
+	}
+	return !readable && response.Type != eap.Nak || name != "" && identity.User(name) != identity.User(s.access.User)
 }
 
 func (s *Session) takeAnswer(reply *diameter.Message) (answer Answer, err error) {
@@ -155,9 +174,13 @@ func (s *Session) takeProfileLocked(reply *diameter.Message) *Profile {
 		s.classes = slices.DeleteFunc(classes[:min(len(classes), maxClasses)], func(class string) bool { return len(class) > maxClassLen })
 	}
 	profile := readProfile(reply.AVPs, s.access)
-	profile.Identity = s.client.dialect.identity(reply.AVPs, s.access.User)
-	// Later requests must name the subscriber, not a pseudonym (TS 29.273 7.1.2.3).
-	s.access.User = cmp.Or(profile.Identity, s.access.User)
+	if profile.Identity = s.client.dialect.identity(reply.AVPs, s.access.User, s.renamed); profile.Identity != "" {
+		// Later requests must name the subscriber, not a pseudonym (TS 29.273 7.1.2.3).
+		s.access.User, s.renamed = profile.Identity, false
+	}
+	if imsi, ok := identity.ConfirmedIMSI(profile.Identity, s.claimed); ok {
+		profile.IMSI = imsi
+	}
 	return profile
 }
 

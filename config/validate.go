@@ -125,6 +125,8 @@ func (c *Config) validateSWu() {
 		s.add("swu.key", "is needed with swu.certificate")
 	case swu.Certificate == "" && (swu.Key != "" || swu.OCSPResponse != "" || swu.Authentication == AuthenticationCertificate):
 		s.add("swu.certificate", "is needed with swu.key, swu.ocsp_response or `authentication: certificate`")
+	case swu.Certificate == "" && c.Role == RolePDG && c.program == ForGateway:
+		s.add("swu.certificate", "is needed with `role: pdg`")
 	}
 
 	between(s, "swu.handshake_timeout", swu.HandshakeTimeout, time.Second, 10*time.Minute)

@@ -79,12 +79,19 @@ func (b *bearer) withinRate(direction tft.Direction, octets int) bool {
 }
 
 // markChildrenLocked gives each child one class, since packets of two would overtake each other and fall out of the
-// replay window (RFC 4301 4.1). It is the highest among the bearers that the child is the first in the route for.
+// replay window (RFC 4301 4.1). It is the highest among the bearers whose packets may take the child.
 func (t *Tunnel) markChildrenLocked() {
 	for i, c := range t.route {
+		takes := func(f tft.Filter) bool {
+			some, _ := c.carries(f)
+			return some && !slices.ContainsFunc(t.route[:i], func(earlier *child) bool {
+				_, all := earlier.carries(f)
+				return all
+			})
+		}
 		var mark Mark
 		for j, b := range t.bearers {
-			if j == 0 || slices.ContainsFunc(b.Filters, func(f tft.Filter) bool { return t.firstChildFor(f) == i }) {
+			if j == 0 || slices.ContainsFunc(b.Filters, takes) {
 				mark = max(mark, b.Mark)
 			}
 		}
@@ -92,19 +99,27 @@ func (t *Tunnel) markChildrenLocked() {
 	}
 }
 
-func (t *Tunnel) firstChildFor(f tft.Filter) int {
-	meets := func(prefix netip.Prefix, ports tft.Ports, selectors []esp.Selector) bool {
-		return slices.ContainsFunc(selectors, func(s esp.Selector) bool {
+// carries reports whether the child's selectors have some of a filter's packets, and whether all.
+func (c *child) carries(f tft.Filter) (some, all bool) {
+	meets := func(prefix netip.Prefix, ports tft.Ports, selectors []esp.Selector) (some, all bool) {
+		for _, s := range selectors {
 			wanted := s
 			if prefix.IsValid() {
 				wanted = esp.SelectPrefix(prefix)
 			}
 			wanted.Protocol, wanted.FirstPort, wanted.LastPort = f.Protocol, ports.First, cmp.Or(ports.Last, math.MaxUint16)
-			_, overlap := s.Intersect(wanted)
-			return overlap
-		})
+			common, overlap := s.Intersect(wanted)
+			some, all = some || overlap, all || overlap && common == wanted
+		}
+		return some, all
 	}
-	return slices.IndexFunc(t.route, func(c *child) bool {
-		return meets(f.Local, f.LocalPorts, c.Handset) && meets(f.Remote, f.RemotePorts, c.Network)
-	})
+	// With no prefix, a filter has every address of the handset's, as a child does, and every address in the network.
+	remote := f.Remote
+	if !remote.IsValid() && len(c.Network) > 0 {
+		remote = netip.PrefixFrom(c.Network[0].First, 0).Masked()
+	}
+	someLocal, allLocal := meets(f.Local, f.LocalPorts, c.Handset)
+	someRemote, _ := meets(f.Remote, f.RemotePorts, c.Network)
+	_, allRemote := meets(remote, f.RemotePorts, c.Network)
+	return someLocal && someRemote, allLocal && allRemote
 }

@@ -59,7 +59,8 @@ type Conn struct {
 
 	life     life
 	errands  []func() // exchanges that a user has asked for
-	sendSoon bool     // the request that is out should be sent again now
+	streams  *streams
+	sendSoon bool // the request that is out should be sent again now
 }
 
 // features are what the handshake has settled.

@@ -43,6 +43,7 @@ func (c *Conn) receive(d datagram) *message {
 	if repeated {
 		if envelope.Fragment <= 1 { // RFC 7383 2.6.1
 			c.send(d.path, s.lastResponse)
+			c.inviteStream(d.path)
 		}
 		return nil
 	}
@@ -63,7 +64,7 @@ func (c *Conn) receive(d datagram) *message {
 		s.expectedID++
 	}
 	c.life.heard(time.Now())
-	c.followStream(d.path)
+	c.followStream(d.path, h.Response)
 	m := &message{Header: h, path: d.path, sa: s}
 	if m.Payloads, m.malformed = wire.Parse(first, plain); m.malformed != nil {
 		m.Payloads, m.malformed = &wire.Payloads{}, syntaxRefusal(m.malformed)
@@ -177,7 +178,7 @@ func (c *Conn) transmit(s *sa, request [][]byte, timeout time.Duration) (*messag
 		case !now.Before(giveUp):
 			return nil, ErrSilent
 		case !now.Before(resendAt):
-			c.send(c.path, request)
+			c.sendRequest(request)
 			resendAt = now.Add(waits[min(try, len(waits)-1)])
 			try++
 		}

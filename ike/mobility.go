@@ -108,14 +108,6 @@ func (c *Conn) follow(m *message) {
 	}
 }
 
-// followStream is TS 24.302 F.2.2.3.3. The connection has shown that the peer is there.
-func (c *Conn) followStream(path Path) {
-	if path.Stream && path != c.path && c.features.responder && c.phase == established {
-		c.moves = moves{count: c.moves.count + 1}
-		c.moveTo(path)
-	}
-}
-
 // natMayHaveMoved reports whether the peer's NAT can explain the path. A new
 // address needs MOBIKE if the peer has that, and is not believed if we are behind a NAT too.
 func (c *Conn) natMayHaveMoved(path Path) bool {

@@ -77,10 +77,11 @@ func TestADisconnectRequestEndsTheTunnelThatItNames(t *testing.T) {
 	phone := b.attach(testbed.Handset{Login: "eap-gtc", Password: testbed.RADIUSPassword})
 
 	wantContains(t, b.disconnectRequest("other", `User-Name = "alice"`), "No reply")
-	for _, other := range []string{`User-Name = "bob"`, `User-Name = "alice", Framed-IP-Address = 10.45.9.9`, `Called-Station-Id = "ims"`} {
+	for _, other := range []string{`User-Name = "bob"`, `User-Name = "alice", Framed-IP-Address = 10.45.9.9`, `Called-Station-Id = "ims"`, `User-Name = "alice", 3GPP-IMSI = "001010000000002"`} {
 		wantContains(t, b.disconnectRequest(testbed.RADIUSSecret, other), "Received Disconnect-NAK", "Session-Context-Not-Found")
 	}
-	wantContains(t, b.disconnectRequest(testbed.RADIUSSecret, fmt.Sprint(`User-Name = "alice", Framed-IP-Address = `, b.tunnel().IPv4)), "Received Disconnect-ACK")
+	wantContains(t, b.disconnectRequest(testbed.RADIUSSecret, `User-Name = "alice", NAS-Port = 7`), "Unsupported-Attribute")
+	wantContains(t, b.disconnectRequest(testbed.RADIUSSecret, fmt.Sprint(`User-Name = "alice", 3GPP-IMSI = "001010000000001", Framed-IP-Address = `, b.tunnel().IPv4)), "Received Disconnect-ACK")
 	phone.Await(t, "received DELETE for IKE_SA")
 	server.Await(t, "Acct-Terminate-Cause = Admin-Reset")
 }

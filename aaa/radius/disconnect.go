@@ -12,10 +12,16 @@ import (
 	"layeh.com/radius/rfc2869"
 	"layeh.com/radius/rfc3162"
 	"layeh.com/radius/rfc3576"
+	"layeh.com/radius/rfc4372"
 )
 
 // replayWindow is RFC 5176 6.3.
 const replayWindow = 300 * time.Second
+
+// unknownNames are the attributes that can name sessions (RFC 5176 3), and that ours do not have. To ignore one might end too many.
+var unknownNames = []radius.Type{
+	rfc2865.NASPort_Type, rfc2866.AcctMultiSessionID_Type, rfc2869.NASPortID_Type, rfc4372.ChargeableUserIdentity_Type, rfc3162.FramedInterfaceID_Type,
+}
 
 func (c *Client) secretsOf(from netip.Addr) (secrets [][]byte) {
 	for _, n := range c.networks {
@@ -43,6 +49,8 @@ func (c *Client) disconnect(from netip.Addr, request *radius.Packet) *radius.Pac
 		return nil
 	case name != "" && name != c.options.Name:
 		return refuse(radius.CodeDisconnectNAK, rfc3576.ErrorCause_Value_NASIdentificationMismatch)
+	case slices.ContainsFunc(request.Attributes, func(a *radius.AVP) bool { return slices.Contains(unknownNames, a.Type) }):
+		return refuse(radius.CodeDisconnectNAK, rfc3576.ErrorCause_Value_UnsupportedAttribute)
 	}
 	sessions := c.named(request)
 	sessions = slices.DeleteFunc(sessions, func(s *Session) bool {
@@ -92,6 +100,12 @@ func (s *Session) isNamedBy(request *radius.Packet) (named bool) {
 		case rfc3162.FramedIPv6Prefix_Type:
 			prefix, err := radius.IPv6Prefix(a.Attribute)
 			same = err == nil && prefix.String() == s.addresses.IPv6.String()
+		case rfc2865.VendorSpecific_Type:
+			vendor, inner, _ := radius.VendorSpecific(a.Attribute)
+			if vendor != vendor3GPP || len(inner) < 2 || inner[0] != imsiType {
+				continue
+			}
+			same = string(inner[2:min(len(inner), max(2, int(inner[1])))]) == s.access.IMSI
 		default:
 			continue
 		}

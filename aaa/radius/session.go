@@ -58,9 +58,12 @@ func (c *Client) NewSession(access Access) *Session {
 // Address returns the IPv4 address that the server has named, if it has.
 func (s *Session) Address() netip.Addr { return s.address }
 
+// These make 3GPP-IMSI (TS 29.061 16.4.7).
+const vendor3GPP, imsiType = 10415, 1
+
 // describe adds what every request has (TS 29.061 16.4).
 func (s *Session) describe(p *radius.Packet) error {
-	const vendor3GPP, imsiType, packetData = 10415, 1, 7
+	const packetData = 7
 	imsi, err := radius.NewVendorSpecific(vendor3GPP, append([]byte{imsiType, byte(2 + len(s.access.IMSI))}, s.access.IMSI...))
 	if p.Add(rfc2865.VendorSpecific_Type, imsi); s.access.MSISDN != "" {
 		err = errors.Join(err, rfc2865.CallingStationID_SetString(p, s.access.MSISDN))

@@ -25,7 +25,14 @@ type applicant struct {
 	authorise func(imsi string) error
 }
 
-func (a applicant) Authorise() error   { return a.authorise(a.imsi) }
+// Authorise looks at the subscriber file anew, since a peer can draw a conversation out over a reload.
+func (a applicant) Authorise() error {
+	if current := a.server.subscribers.Load().byIMSI[a.imsi]; current != nil && !current.sameCard(a.subscriber) {
+		return eap.Reject("the subscriber's keys have just been replaced")
+	}
+	return a.authorise(a.imsi)
+}
+
 func (a applicant) HostMobility() bool { return a.extra().homeAgents != nil }
 
 func (a applicant) Recall() *simaka.Context    { return a.server.contexts.get(a.imsi, a.subscriber) }

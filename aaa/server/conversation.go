@@ -34,19 +34,23 @@ type conversation struct {
 	method  method
 	card    *simaka.Server // the method, unless the handset has no UICC
 	account *account
+	asked   eap.Packet // last, of an access point's handset
 }
 
 func (c *conversation) isEmergency() bool { return c.apn == identity.EmergencyAPN }
 
 // end does not wait for a step that is under way.
 func (c *conversation) end() {
-	if handshake, ok := c.method.(*eaptls.Server); ok {
-		go func() {
-			c.mu.Lock()
-			defer c.mu.Unlock()
-			handshake.Close()
-		}()
+	if !c.isEmergency() {
+		return
 	}
+	go func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if handshake, ok := c.method.(*eaptls.Server); ok {
+			handshake.Close()
+		}
+	}()
 }
 
 // newConversation takes the check for an authentic subscriber.
@@ -80,6 +84,8 @@ func (s *Server) newTunnelConversation(user, apn string, application diameter.Ap
 	c := s.newConversation(user, apn, policy, func(imsi string) (err error) {
 		if application == diameter.SWm {
 			_, _, err = s.authorise(imsi, apn)
+		} else { // the APN is for the AAR
+			_, err = s.admit(imsi)
 		}
 		return err
 	})

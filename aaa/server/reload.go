@@ -75,11 +75,15 @@ func (s *Server) Demand(ctx context.Context, demand Demand, imsi, apn string) (t
 
 // abortOldest keeps a subscriber to its most tunnels for an APN, whichever gateways have them (TS 33.234 5.7, 6.1.5.1).
 func (s *Server) abortOldest(newest *grant) {
-	if newest.account == nil || newest.apn == identity.EmergencyAPN || newest.extra().maxTunnels == 0 {
+	if newest.account == nil || newest.apn == identity.EmergencyAPN {
+		return
+	}
+	current := s.subscribers.Load().byIMSI[newest.imsi]
+	if current == nil || current.extra().maxTunnels == 0 {
 		return
 	}
 	all := s.sessions.grantsOf(newest.imsi, newest.apn)
-	for _, held := range all[:max(0, len(all)-int(newest.extra().maxTunnels))] {
+	for _, held := range all[:max(0, len(all)-int(current.extra().maxTunnels))] {
 		if s.tell(context.Background(), order{named: held, demand: Abort}) != nil { // its gateway may be gone for good
 			s.sessions.remove(held.id)
 		}

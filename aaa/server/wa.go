@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -13,6 +14,7 @@ import (
 	"layeh.com/radius/vendors/microsoft"
 
 	"epdg/aaa/eap"
+	"epdg/aaa/eap/eaptls"
 	"epdg/aaa/eap/simaka"
 	"epdg/internal/identity"
 )
@@ -75,7 +77,7 @@ func (s *Server) serveAccessPoint(from netip.Addr, request *radius.Packet) *radi
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	next, err := c.method.Step(response)
+	next, err := s.stepAccess(c, response)
 	answer := answerAccessPoint(request, next)
 	if next.Code == eap.Request {
 		answer.Add(rfc2865.State_Type, []byte(state))
@@ -84,10 +86,26 @@ func (s *Server) serveAccessPoint(from netip.Addr, request *radius.Packet) *radi
 	if s.sessions.finish(id, c, nil); err == nil {
 		err = s.grantAccess(c, answer)
 	}
+	if name := rfc2865.UserName_Get(request); len(name) > 0 { // RFC 3579 3
+		answer.Add(rfc2865.UserName_Type, name)
+	}
 	if s.logAccess(c, from, err); err != nil {
 		return answerAccessPoint(request, eap.Packet{Code: eap.Failure, ID: response.ID})
 	}
 	return answer
+}
+
+func (s *Server) stepAccess(c *conversation, response eap.Packet) (_ eap.Packet, err error) {
+	switch {
+	case c.asked.Code == eap.Request && response.ID != c.asked.ID: // RFC 3748 4.1
+		return c.asked, nil
+	case response.Type == eap.Nak && slices.Contains(response.Data, byte(eap.TLS)) && c.card != nil && c.isEmergency() && s.options.EmergencyTLS != nil:
+		// It has no card that works (TS 24.234 6.1.1.3.8).
+		c.method, c.card, c.account = &eaptls.Server{Config: s.options.EmergencyTLS}, nil, nil
+		response = eap.Packet{Code: eap.Response, ID: response.ID, Type: eap.Identity}
+	}
+	c.asked, err = c.method.Step(response)
+	return c.asked, err
 }
 
 func (s *Server) newAccessConversation(user string, point *AccessPoint) *conversation {

@@ -39,11 +39,12 @@ func TestTheKeyFromWiFiAccessServesForAPDG(t *testing.T) {
 		for next := (eap.Packet{Code: eap.Request, Type: eap.Identity}); next.Code == eap.Request; {
 			request := radius.New(radius.CodeAccessRequest, []byte("secret"))
 			request.Add(rfc2865.State_Type, rfc2865.State_Get(answer))
+			request.Add(rfc2865.UserName_Type, []byte(device))
 			testutil.OK(t, rfc2869.EAPMessage_Set(request, peer.Respond(next).Marshal()))
 			answer = p.server.serveAccessPoint(point.Addr(), request)
 			next = testutil.Must(eap.Parse(rfc2869.EAPMessage_Get(answer)))
 		}
-		if answer.Code != radius.CodeAccessAccept || rfc2865.FilterID_GetString(answer) != "sos" {
+		if answer.Code != radius.CodeAccessAccept || rfc2865.FilterID_GetString(answer) != "sos" || rfc2865.UserName_GetString(answer) != device {
 			t.Fatalf("got %+v", answer)
 		}
 		_, _, err := p.begin(device, "ims")
@@ -51,6 +52,21 @@ func TestTheKeyFromWiFiAccessServesForAPDG(t *testing.T) {
 		for _, want := range [][]byte{peer.MSK(), nil} { // once, and then EAP-TLS begins
 			if _, got, err := p.begin(device, "sos"); err != nil || !bytes.Equal(got.MSK, want) {
 				t.Errorf("got %v, or the wrong key", err)
+			}
+		}
+	})
+}
+
+func TestAnAccessPointsHandsetMayStumbleAndThenAskForTLS(t *testing.T) {
+	const user = "0001019999999999@sos.example.org"
+	withServer(t, aaa.SWm, func(o *Options) { o.EmergencyTLS = new(tls.Config) }, func(p *pair) {
+		c := p.server.newAccessConversation(user, new(AccessPoint))
+		defer c.end()
+		offer := testutil.Must(p.server.stepAccess(c, eap.Packet{Code: eap.Response, Type: eap.Identity, Data: []byte(user)}))
+		for id, want := range []eap.Type{eap.AKA, eap.TLS} { // the first has a stale identifier
+			nak := eap.Packet{Code: eap.Response, ID: offer.ID - 1 + uint8(id), Type: eap.Nak, Data: []byte{byte(eap.TLS)}}
+			if got := testutil.Must(p.server.stepAccess(c, nak)); got.Type != want {
+				p.Errorf("got %+v, want type %d", got, want)
 			}
 		}
 	})

@@ -40,6 +40,7 @@ func (c *accepted) serve() error {
 	if err := c.tls.Handshake(); err != nil {
 		return err
 	}
+	_ = c.socket.SetWriteDeadline(time.Time{})
 	idleTime := max(options.Keepalive, mostDefaultKeepalive) + idleSlack
 	begun := func() { _ = c.socket.SetReadDeadline(time.Now().Add(stallTime)) }
 	for payload := []byte(nil); ; {
@@ -83,6 +84,7 @@ func (c *accepted) write() {
 		if _, err := c.tls.Write(batch); err != nil {
 			c.socket.Close()
 		}
+		_ = c.socket.SetWriteDeadline(time.Time{}) // TLS also writes of its own accord, as for a KeyUpdate
 	}
 }
 

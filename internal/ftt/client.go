@@ -94,6 +94,7 @@ func (c *Conn) WriteTo(payload []byte, _ net.Addr) (int, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	_ = c.SetWriteDeadline(time.Now().Add(stallTime)) // fails on a closed connection, as the write then does
+	defer func() { _ = c.SetWriteDeadline(time.Time{}) }()
 	if _, err := c.Write(envelope); err != nil {
 		return 0, err
 	}

@@ -137,8 +137,8 @@ func TestStrangersCannotCrowdHandsetsOut(t *testing.T) {
 		}
 		r.Release(from("192.0.2.2:3"))
 		testutil.Must(r.dial(from("192.0.2.2:4")))
-		if _, err := r.dial(from("192.0.2.2:5")); err == nil {
-			r.Error("one address has three unclaimed connections")
+		if testutil.Must(r.dial(from("192.0.2.2:5"))); r.find(from("192.0.2.2:3")) != nil || r.find(from("192.0.2.2:4")) == nil {
+			r.Error("the address's oldest unclaimed connection did not make room")
 		}
 		for _, remote := range []string{"192.0.2.3:1", "192.0.2.4:1"} {
 			testutil.Must(r.dial(from(remote)))

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 )
@@ -39,7 +40,7 @@ type Server struct {
 	conns     map[Path]*accepted
 	holds     map[Path]int // these outlast a connection, since the next may have its addresses
 	unclaimed map[*accepted]*time.Timer
-	bySource  map[netip.Addr]int // of unclaimed
+	bySource  map[netip.Addr][]*accepted // the unclaimed, oldest first
 	closed    bool
 }
 
@@ -47,7 +48,7 @@ type Server struct {
 func NewServer(options Options) *Server {
 	return &Server{
 		options: options, conns: map[Path]*accepted{}, holds: map[Path]int{},
-		unclaimed: map[*accepted]*time.Timer{}, bySource: map[netip.Addr]int{},
+		unclaimed: map[*accepted]*time.Timer{}, bySource: map[netip.Addr][]*accepted{},
 	}
 }
 
@@ -86,8 +87,11 @@ func (s *Server) admit(socket net.Conn) bool {
 	c := &accepted{server: s, path: Path{addrPort(socket.LocalAddr()), addrPort(socket.RemoteAddr())}, socket: socket, tls: tls.Server(socket, s.options.TLS)}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.closed || s.bySource[c.path.source()] >= s.options.UnclaimedPerAddress {
+	if s.closed {
 		return false
+	}
+	if same := s.bySource[c.path.source()]; len(same) >= s.options.UnclaimedPerAddress {
+		s.dropLocked(same[0])
 	}
 	if old := s.conns[c.path]; old != nil {
 		s.dropLocked(old)
@@ -129,11 +133,12 @@ func (s *Server) reviewLocked(c *accepted) {
 	switch timer, unclaimed := s.unclaimed[c], s.conns[c.path] == c && s.holds[c.path] == 0; {
 	case unclaimed && timer == nil:
 		s.unclaimed[c] = time.AfterFunc(s.options.Patience, c.release)
-		s.bySource[source]++
+		s.bySource[source] = append(s.bySource[source], c)
 	case !unclaimed && timer != nil:
 		timer.Stop()
 		delete(s.unclaimed, c)
-		if s.bySource[source]--; s.bySource[source] == 0 {
+		s.bySource[source] = slices.DeleteFunc(s.bySource[source], func(other *accepted) bool { return other == c })
+		if len(s.bySource[source]) == 0 {
 			delete(s.bySource, source)
 		}
 	}

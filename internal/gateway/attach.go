@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"epdg/aaa"
@@ -40,6 +41,8 @@ type attach struct {
 	verdict        aaa.Answer       // with no key, that on an emergency which goes on unproved
 	anotherFollows bool             // said the handset, with its last AUTH
 	credentials    *pgw.Credentials // of the second round
+	spares         bool             // it replaces no tunnel until it has its connection
+	spared         []*tunnel
 	failure        []byte           // the EAP-Failure to send with a refusal
 	notifies       payload.Notifies // for the last response
 	leave          func()           // lets the subscriber's next attach go ahead
@@ -103,7 +106,12 @@ func (a *attach) readRequest() (err error) {
 // namesAPN takes the gateway's own name, which some clients put in IDr, for no APN at all, unless that is a W-APN.
 func (a *attach) namesAPN() bool {
 	id := a.handshake.IDr
-	return id.Data != "" && (id.Data != a.Identity || identity.IsWAPN(id.Data)) && (id.Type == payload.FQDN || id.Type == payload.KeyID)
+	return id.Data != "" && (!a.isOwnName(id.Data) || identity.IsWAPN(id.Data)) && (id.Type == payload.FQDN || id.Type == payload.KeyID)
+}
+
+// isOwnName also knows the name by which a handset finds a gateway for emergencies (TS 23.003 19.4.2.9A).
+func (a *attach) isOwnName(name string) bool {
+	return strings.TrimPrefix(name, identity.EmergencyAPN+".") == a.Identity
 }
 
 // apnID is the APN as the handset wrote it, or else the default one.
@@ -178,7 +186,8 @@ func (a *attach) checkMethod(lastResponse []byte) error {
 }
 
 func (a *attach) deviceRequest() payload.Notifies {
-	if a.Config.SWu.RequestIMEI && a.tunnel.imei == "" {
+	// A PGW knows an unproved handset by nothing else.
+	if (a.Config.SWu.RequestIMEI || a.tunnel.isEmergency()) && a.tunnel.imei == "" {
 		return a.role.statuses(swu.DeviceRequest())
 	}
 	return nil
@@ -203,12 +212,10 @@ func (a *attach) finishEAP(result, msk []byte) (err error) {
 func (a *attach) authorise() error {
 	t, profile := a.tunnel, a.verdict.Profile
 	if t.claimed == "" {
-		claimed, _ := identity.PermanentIMSI(a.handshake.IDi.Data)
-		imsi, ok := identity.ConfirmedIMSI(profile.Identity, claimed)
-		if !ok {
+		if profile.IMSI == "" {
 			return fmt.Errorf("the AAA server confirmed no IMSI: it names the subscriber %q", clip(profile.Identity))
 		}
-		t.imsi, t.msisdn = imsi, clip(profile.MSISDN)
+		t.imsi, t.msisdn = profile.IMSI, clip(profile.MSISDN)
 	} else {
 		*profile = aaa.Profile{Subscribed: true, QoS: profile.QoS, AMBR: profile.AMBR} // the rest might be another's
 	}
@@ -239,7 +246,7 @@ func (a *attach) accept() (err error) {
 		settings.IPv6, selectors = t.ipv6, append(selectors, esp.SelectPrefix(t.pdn.IPv6))
 	}
 	// The last response names the APN, if the first could not.
-	if apn, _ := identity.APN(a.named.Data); apn != t.apn && h.IDr.Data != a.Identity {
+	if apn, _ := identity.APN(a.named.Data); apn != t.apn && !a.isOwnName(h.IDr.Data) {
 		a.nameAPN()
 	}
 	if err := t.open(a.verdict.Profile); err != nil {

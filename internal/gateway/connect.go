@@ -30,12 +30,14 @@ func (a *attach) connect() (err error) {
 	if err != nil {
 		return err
 	}
-	if a.leave, err = a.registry.enter(a.handshake.Context(), t.owner()); err != nil {
+	if a.leave, err = a.registry.enter(a.handshake.Context(), t); err != nil {
 		return fmt.Errorf("waiting for the subscriber's other attaches: %w", err)
 	}
 	if err := a.checkDevice(); err != nil {
 		return err
 	}
+	// A PGW has yet to check the password. It cannot give an address that the old session still has, though.
+	a.spares = a.S2b != nil && a.credentials != nil && request.Previous == pgw.Addresses{}
 	a.replace(a.superseded())
 	switch err = a.openPDN(request); {
 	case errors.Is(err, pgw.ErrAPNFull) && a.apns[t.apn].WhenFull != config.WhenFullReject && !errors.Is(err, errFromPGW):
@@ -45,9 +47,14 @@ func (a *attach) connect() (err error) {
 		a.freeBearerID()
 		err = a.openPDN(request)
 	}
+	if len(a.spared) > 0 && errors.Is(err, errFromPGW) && (errors.Is(err, pgw.ErrAPNFull) || errors.Is(err, pgw.ErrUEFull)) {
+		a.replaceSpared()
+		err = a.openPDN(request)
+	}
 	if err != nil {
 		return a.refusalForPGW(err)
 	}
+	a.replaceSpared()
 	a.explainFamilies()
 	return nil
 }
@@ -71,11 +78,11 @@ func (a *attach) pdnRequest() (pgw.Request, error) {
 	if !request.IPv4 && !request.IPv6 {
 		return request, ike.Refuse(payload.InternalAddressFailure, "the subscription has no address of a family that was asked for")
 	}
-	if account := a.tunnel.account; account != nil && account.Address().IsValid() {
-		request.Static.IPv4 = account.Address()
-	}
 	if !profile.HostMobility && request.IMSI != "" { // the one has only a local address, and the other can show no right to any
 		request.Previous = pgw.Addresses{IPv4: a.request.PreviousIPv4, IPv6: netip.PrefixFrom(a.request.PreviousIPv6, 64).Masked()}
+	}
+	if account := a.tunnel.account; account != nil && account.Address().IsValid() {
+		request.Static.IPv4, request.Previous.IPv4 = account.Address(), netip.Addr{}
 	}
 	return request, nil
 }
@@ -108,7 +115,7 @@ func (a *attach) asksForAddressOf(t *tunnel) bool {
 
 // makeRoom ends the subscriber's oldest tunnel to the APN, or those that have fallen silent.
 func (a *attach) makeRoom() {
-	old := a.registry.find(a.tunnel.imsi, a.tunnel.apn)
+	old := a.staying(a.tunnel.apn)
 	if a.apns[a.tunnel.apn].WhenFull == config.WhenFullReplaceOldest {
 		a.replace(old[:min(1, len(old))]) // it may have just ended by itself
 	} else {
@@ -119,12 +126,28 @@ func (a *attach) makeRoom() {
 // replace keeps the S2b session of a tunnel whose address the handset asks for, since a PGW has nothing to hand over to itself.
 // A PGW checks credentials only as it makes a session, though.
 func (a *attach) replace(tunnels []*tunnel) {
+	if a.spares {
+		a.spared = append(a.spared, tunnels...)
+		return
+	}
 	for _, t := range tunnels {
 		if a.tunnel.s2b == nil && a.credentials == nil && a.asksForAddressOf(t) {
 			a.tunnel.s2b = t.takeS2b()
 		}
 		t.conn.Close(errReplaced)
 	}
+}
+
+// replaceSpared is TS 33.234 6.1.5.3.2 step 24.
+func (a *attach) replaceSpared() {
+	a.spares = false
+	a.replace(a.spared)
+	a.spared = nil
+}
+
+// staying returns the subscriber's tunnels to an APN, or with none to any, but for those that the attach is to replace.
+func (a *attach) staying(apn string) []*tunnel {
+	return slices.DeleteFunc(a.registry.find(a.tunnel.imsi, apn), func(t *tunnel) bool { return slices.Contains(a.spared, t) })
 }
 
 // silent probes tunnels, all at once, and returns those that show no life.

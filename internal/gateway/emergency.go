@@ -55,9 +55,9 @@ func (a *attach) afterFailure(cause error, lastResponse []byte) (again []byte, _
 	}
 	a.doubt()
 	last, _ := eap.Parse(lastResponse)
-	if unknown && first && a.role.epc && t.imei == "" { // a server may admit the device instead (TS 29.273 7.1.2.1.2)
+	if first && (unknown || last.Type == eap.Identity) && a.role.epc && t.imei == "" {
 		response, notifies, err := a.handshake.ExchangeEAP(eap.Packet{Code: eap.Request, ID: last.ID + 1, Type: eap.Identity}.Marshal(), swu.DeviceRequest())
-		if t.noteDevice(notifies); err != nil || t.imei != "" {
+		if t.noteDevice(notifies); err != nil || unknown && t.imei != "" { // a server may admit the device instead (TS 29.273 7.1.2.1.2)
 			return response, err
 		}
 		last.ID++

@@ -2,9 +2,11 @@ package gateway_test
 
 import (
 	"bytes"
+	"strings"
 	"testing"
 	"time"
 
+	"epdg/aaa/eap"
 	"epdg/aaa/milenage"
 	"epdg/aaa/server"
 	"epdg/bench/ue"
@@ -74,7 +76,9 @@ func TestEachWayToAskForAnEmergencyIsTaken(t *testing.T) {
 		})
 		byRealm := calling(4)
 		byRealm.Adjust = func(i *ike.Initiation) { i.IDr = payload.ID{} }
-		for _, r := range []ue.Request{as(1, "EMERGENCY"), as(2, "sos"), as(3, "sos.w-apn.example.org"), byRealm} {
+		byName := calling(5)
+		byName.APN = "sos." + gatewayName
+		for _, r := range []ue.Request{as(1, "EMERGENCY"), as(2, "sos"), as(3, "sos.w-apn.example.org"), byRealm, byName} {
 			if conn := w.attach(r); conn.IPv4.As4()[1] != 47 || !announced {
 				w.Errorf("%q led to %s, or EMERGENCY_SUPPORT was not sent", r.APN, conn.IPv4)
 			}
@@ -165,5 +169,52 @@ func TestAnEmergencyMayGoOnWithNoAAAServer(t *testing.T) {
 		w.streams.Cut("aaa")
 		w.attach(calling(1))
 		w.wantLine("goes on unproved", "AAA peer")
+	})
+}
+
+func TestUnprovedSessionsDoNotFillThePGW(t *testing.T) {
+	run(t, settings{core: true, apns: sos, limits: "tunnels: 2", top: "emergency: {after_failure: true}"}, func(w *world) {
+		w.attach(impostor())
+		w.attach(impostor())
+		if _, err := w.try(as(2, "internet")); err != nil {
+			w.Error(err)
+		}
+	})
+}
+
+func TestAnUnprovedHandsetIsAskedForItsIMEI(t *testing.T) {
+	run(t, settings{apns: sos, top: "emergency: {after_failure: true}"}, func(w *world) {
+		for i := range 2 {
+			r := impostor()
+			r.Subscriber.IMEI = "352099001761499"
+			if w.attach(r); !strings.HasPrefix(w.gateway.Tunnels()[i].IMEI, "35209900176149") {
+				w.Errorf("got %+v", w.gateway.Tunnels())
+			}
+			w.streams.Cut("aaa")
+		}
+	})
+}
+
+func TestAnEmergencyDoesNotWaitForAStalledLogin(t *testing.T) {
+	s := withLogin("pap", true)
+	s.apns += "\n  " + sos
+	run(t, s, func(w *world) {
+		stalled, resume := loggingIn(password, eap.GTC), make(chan struct{})
+		stalled.Adjust = func(i *ike.Initiation) {
+			answer := i.Second.EAP
+			i.Second.EAP = func(packet []byte, notifies payload.Notifies) (ike.EAPAnswer, error) {
+				next, err := answer(packet, notifies)
+				if next.Keyless {
+					began := time.Now()
+					if _, err := w.try(calling(1)); err != nil || time.Since(began) > time.Second {
+						w.Errorf("got %v after %v", err, time.Since(began))
+					}
+					close(resume)
+				}
+				return next, err
+			}
+		}
+		w.attach(stalled)
+		<-resume
 	})
 }

@@ -182,7 +182,11 @@ func TestARADIUSServerNamesTheAddressAndTheLifetime(t *testing.T) {
 			w.private.grants = func(p *radius.Packet) {
 				testutil.OK(w, errors.Join(rfc2865.FramedIPAddress_Set(p, net.IP{10, 48, 7, 7}), rfc2865.SessionTimeout_Set(p, 600)))
 			}
-			conn := w.attach(loggingIn(password, eap.MD5))
+			r := loggingIn(password, eap.MD5)
+			if !core {
+				r.Handover = []netip.Addr{netip.MustParseAddr("10.48.9.9")}
+			}
+			conn := w.attach(r)
 			w.wantRecords("Start 10.48.7.7")
 			if time.Sleep(10 * time.Minute); isUp(conn) {
 				w.Error("the tunnel has outlived its Session-Timeout")
@@ -208,5 +212,34 @@ func TestAPGWMustCheckEachLogin(t *testing.T) {
 		_, err := w.try(loggingIn(password, eap.GTC))
 		testutil.ErrorContains(w, err, "NETWORK_FAILURE")
 		w.wantLine("does not say that it has checked")
+	})
+}
+
+func TestAWrongPasswordReplacesNoTunnel(t *testing.T) {
+	for _, core := range []bool{false, true} {
+		s := withLogin("pap", core)
+		s.top = "role: pdg"
+		run(t, s, func(w *world) {
+			old := w.attach(atPDG(loggingIn(password, eap.GTC)))
+			if _, err := w.try(atPDG(loggingIn("wrong horse", eap.GTC))); err == nil || !isUp(old) {
+				w.Errorf("got %v, or the old tunnel is gone", err)
+			}
+			w.attach(atPDG(loggingIn(password, eap.GTC)))
+			if w.wantTunnels(1); isUp(old) {
+				w.Error("the old tunnel is still up")
+			}
+		})
+	}
+}
+
+func TestSilentRADIUSServersDoNotMakeThePGWSeemSo(t *testing.T) {
+	s := withLogin("pap", true)
+	s.apns = strings.Replace(s.apns, `{address: "203.0.113.70:1812", secret: shared}`,
+		`[{address: "203.0.113.70:1812", secret: shared}, {address: "203.0.113.71:1812", secret: shared}]`, 1)
+	run(t, s, func(w *world) {
+		w.private.down = true
+		if _, err := w.try(loggingIn(password, eap.GTC)); err == nil || w.log.Lines("no response") != nil {
+			w.Errorf("got %v", err)
+		}
 	})
 }

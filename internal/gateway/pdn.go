@@ -46,8 +46,8 @@ func (a *attach) askPGW(request pgw.Request) (err error) {
 // checkLimits does for S2b what the stub does for itself.
 func (a *attach) checkLimits() error {
 	t := a.tunnel
-	switch ordinary := slices.DeleteFunc(a.registry.find(t.imsi, ""), (*tunnel).isEmergency); {
-	case len(a.registry.find(t.imsi, t.apn)) >= a.apns[t.apn].MaxConnectionsPerUE:
+	switch ordinary := slices.DeleteFunc(a.staying(""), (*tunnel).isEmergency); {
+	case len(a.staying(t.apn)) >= a.apns[t.apn].MaxConnectionsPerUE:
 		return pgw.ErrAPNFull
 	case len(ordinary) >= a.Config.Limits.PDNConnectionsPerUE && !t.isEmergency():
 		return pgw.ErrUEFull

@@ -48,11 +48,11 @@ func (t *tunnel) setBearers(bearers []s2b.Bearer, ambr pgw.Rates) error {
 			list[i].Mark = datapath.MarkAs(policy.DSCPOf(b.QoS.Class))
 		}
 		rates := b.QoS.Max
-		if i == 0 {
+		if list[i].Shares = i > 0 && rates == (pgw.Rates{}); i == 0 {
 			rates = ambr
 		}
-		if list[i].Shares = rates == (pgw.Rates{}); policy.Policing {
-			list[i].Limit = datapath.Limit{Uplink: rates.Uplink, Downlink: rates.Downlink, Burst: policy.Burst}
+		if policy.Policing { // a direction with no rate of its own is not left without any
+			list[i].Limit = datapath.Limit{Uplink: cmp.Or(rates.Uplink, ambr.Uplink), Downlink: cmp.Or(rates.Downlink, ambr.Downlink), Burst: policy.Burst}
 		}
 	}
 	return t.path.SetBearers(list)

@@ -27,21 +27,27 @@ func newRegistry(c *config.Config) registry {
 type subscriber struct {
 	tunnels   []*tunnel // oldest first
 	attaching int
-	turn      chan struct{} // full while an attach has its turn
+	// These are full while an attach has its turn. An emergency waits for no other kind.
+	turn, emergencyTurn chan struct{}
 }
 
 // enter waits until the subscriber's earlier attaches are over. Call leave even if it fails.
-func (r *registry) enter(ctx context.Context, owner string) (leave func(), err error) {
+func (r *registry) enter(ctx context.Context, t *tunnel) (leave func(), err error) {
+	owner := t.owner()
 	r.mu.Lock()
 	s := r.byOwner[owner]
 	if s == nil {
 		s = &subscriber{}
 		r.byOwner[owner] = s
 	}
-	if s.attaching++; s.turn == nil {
-		s.turn = make(chan struct{}, 1)
+	own := &s.turn
+	if t.isEmergency() {
+		own = &s.emergencyTurn
 	}
-	turn := s.turn
+	if s.attaching++; *own == nil {
+		*own = make(chan struct{}, 1)
+	}
+	turn := *own
 	r.mu.Unlock()
 
 	select {
@@ -62,7 +68,7 @@ func (r *registry) enter(ctx context.Context, owner string) (leave func(), err e
 
 func (r *registry) tidyLocked(owner string, s *subscriber) {
 	if s.attaching == 0 {
-		if s.turn = nil; len(s.tunnels) == 0 {
+		if s.turn, s.emergencyTurn = nil, nil; len(s.tunnels) == 0 {
 			delete(r.byOwner, owner)
 		}
 	}

@@ -82,7 +82,7 @@ func NewS2bServer(c *config.Config, local s2b.Node, logins *radius.Client) *s2b.
 	}
 	return s2b.NewServer(s2b.ServerOptions{
 		Node: local, Stub: NewStub(c), Scripts: scripts, Admit: admitByRADIUS(c, logins),
-		Sessions: c.Limits.Tunnels, Emergencies: c.Emergency.Tunnels + c.Emergency.UnprovedTunnels,
+		Sessions: c.Limits.Tunnels, Emergencies: c.Emergency.Tunnels, Unproved: c.Emergency.UnprovedTunnels,
 	})
 }
 

@@ -59,12 +59,12 @@ func (s *Server) createSession(sender netip.Addr, request *gtpc.Message) *gtpc.M
 		s.endpoint.Recovery(), gtpc.APCO.With(answers))
 }
 
-// logIn comes before any address is given. The ePDG gives up after a few seconds, and deletes what is created later.
+// logIn comes before any address is given. It ends in time for an ePDG with the same timers to hear why.
 func (s *Server) logIn(c *served, login Login, wish *pgw.Request) (err error) {
 	if s.options.Admit == nil {
 		return nil
 	}
-	const patience = 10 * time.Second
+	patience := s.options.T3*time.Duration(s.options.N3) - s.options.T3/4
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	if c.account, err = s.options.Admit(ctx, login); c.account != nil && c.account.Address().IsValid() {
@@ -118,11 +118,7 @@ func (s *Server) admit(c *served, wish pgw.Request, bearer *Bearer) (err error) 
 			s.dropBearerLocked(old, old.bearers[i].LocalTEID)
 		}
 	}
-	room := s.options.Sessions
-	if wish.APN == identity.EmergencyAPN {
-		room += s.options.Emergencies
-	}
-	if s.options.Stub.Connections() >= room {
+	if !s.hasRoomLocked(wish) {
 		return rejection(gtpc.NoResources)
 	}
 	if c.Connection, err = s.options.Stub.Connect(wish); err != nil {
@@ -140,6 +136,17 @@ func (s *Server) admit(c *served, wish pgw.Request, bearer *Bearer) (err error) 
 		c.account.Start(c.Addresses, func(cause error) { s.endpoint.Go(func(ctx context.Context) { s.end(ctx, c, cause) }) })
 	}
 	return nil
+}
+
+func (s *Server) hasRoomLocked(wish pgw.Request) bool {
+	unproved, room := len(s.byIMSI[""]), s.options.Sessions
+	if wish.IMSI == "" {
+		return unproved < s.options.Unproved
+	}
+	if wish.APN == identity.EmergencyAPN {
+		room += s.options.Emergencies
+	}
+	return s.options.Stub.Connections()-unproved < room
 }
 
 func answerOptions(questions []gtpc.Option, c *pgw.Connection) (answers []gtpc.Option) {

@@ -37,8 +37,8 @@ type Node struct {
 }
 
 func (n *Node) newEndpoint(owner gtpc.Owner) *gtpc.Endpoint {
-	n.T3, n.Echo, n.Log = cmp.Or(n.T3, 2*time.Second), cmp.Or(n.Echo, time.Minute), cmp.Or(n.Log, slog.Default())
-	return gtpc.NewEndpoint(n.Conn, n.Restarts, gtpc.Timers{T3: n.T3, N3: cmp.Or(n.N3, 3), Echo: n.Echo}, owner, n.Log)
+	n.T3, n.N3, n.Echo, n.Log = cmp.Or(n.T3, 2*time.Second), cmp.Or(n.N3, 3), cmp.Or(n.Echo, time.Minute), cmp.Or(n.Log, slog.Default())
+	return gtpc.NewEndpoint(n.Conn, n.Restarts, gtpc.Timers{T3: n.T3, N3: n.N3, Echo: n.Echo}, owner, n.Log)
 }
 
 // A handset's bearers have these identities (TS 24.007 11.2.3.1.5).

@@ -18,8 +18,8 @@ import (
 type ServerOptions struct {
 	Node
 	Stub *pgw.Stub
-	// Sessions is the most that it holds, and Emergencies how many more may be for those.
-	Sessions, Emergencies int
+	// Sessions is the most that it holds, and Emergencies how many more may be for those. Unproved is the most with no IMSI, which are counted apart.
+	Sessions, Emergencies, Unproved int
 	// Scripts says, by APN, what the server does of its own accord.
 	Scripts map[string]Script
 	// Admit, if set, has the last word on a request, which may have no credentials. It returns nil if the APN needs none.

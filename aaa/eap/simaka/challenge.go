@@ -37,10 +37,16 @@ func (s *Server) challenge() (eap.Packet, error) {
 	if method == eap.AKAPrime {
 		s.keys, s.msk = primeKeys(s.identity, s.Network, vector.AUTN[:], vector.Result)
 		list = append(list, number(atKDF, primeKDF), text(atKDFInput, s.Network))
-	} else if s.keys, s.msk = akaKeys(s.identity, vector.Result); slices.Contains(s.tried, eap.AKAPrime) {
-		list = append(list, number(atBidding, prefersPrime)) // so that a forged Nak comes to light (RFC 5448 4)
+	} else if s.keys, s.msk = akaKeys(s.identity, vector.Result); slices.Contains(s.tried, eap.AKAPrime) || s.wasBidDown() {
+		list = append(list, number(atBidding, prefersPrime)) // so that a forged Nak or identity comes to light (RFC 5448 4)
 	}
 	return s.sign(s.request(akaChallenge, append(list, s.extras(s.nextPseudonym()...)...)...), nil), nil
+}
+
+// wasBidDown reports whether the peer, in an identity that the keys cover, asked for EAP-AKA'.
+func (s *Server) wasBidDown() bool {
+	hinted, _ := classify(s.identity)
+	return hinted == eap.AKAPrime && s.allows(hinted)
 }
 
 func (s *Server) challengeSIM() eap.Packet {
@@ -128,7 +134,7 @@ func (s *Server) verify(m *message) (eap.Packet, error) {
 		return s.notify("the response's RES is wrong"), nil
 	case m.subtype == reauthentication && secrets.number(atCounter) != s.counter:
 		return s.notify("the response's AT_COUNTER is wrong"), nil
-	case m.subtype == reauthentication && secrets.has(atCounterTooSmall): // RFC 4187 5.5
+	case m.subtype == reauthentication && (secrets.has(atCounterTooSmall) || s.subscriber.Recall() == nil): // RFC 4187 5.5, or the context has just been ended
 		s.nonce = nil
 		return s.challenge()
 	}

@@ -267,3 +267,12 @@ func (t transcript) checkcode(method eap.Type) []attribute {
 func (t transcript) fits(m *message) bool {
 	return !m.has(atCheckcode) || slices.Equal(m.data(atCheckcode), t.sum(m.packet.Type))
 }
+
+// Claim returns the identity that a peer's response gives, if any. It is false for a response that cannot be read as EAP-SIM, EAP-AKA or EAP-AKA', and so may give any.
+func Claim(response eap.Packet) (name string, readable bool) {
+	m, err := parse(response)
+	if err != nil || tags[response.Type] == "" {
+		return "", false
+	}
+	return m.text(atIdentity), true
+}

@@ -223,7 +223,7 @@ func (s *Server) proceed(kind nameKind, unknown error) (eap.Packet, error) {
 		return s.notify("the subscriber may not use EAP type %d", s.method()), nil
 	case kind == reauthName && s.wanted <= reauthName && s.canBeFast():
 		return s.reauthenticate(), nil
-	case kind == reauthName && s.wanted < pseudonym:
+	case kind < pseudonym && s.wanted < pseudonym:
 		return s.askIdentity(pseudonym), nil
 	case kind >= pseudonym && s.subscriber != nil:
 		return s.challenge()

@@ -1,0 +1,79 @@
+package ike
+
+import (
+	"net/netip"
+	"testing"
+	"time"
+
+	"epdg/ike/internal/wire"
+	"epdg/internal/testutil"
+	"epdg/internal/testutil/simnet"
+)
+
+// stream returns the phone's side of a new connection.
+func (p *pair) stream(port uint16) Path {
+	gateway, phone := netip.AddrPortFrom(gatewayAddr, 443), netip.AddrPortFrom(phoneAddr, port)
+	p.net.Handle(gateway, func(d simnet.Datagram) { p.gateway.Deliver(Path{d.To, d.From, true}, d.Data) })
+	p.net.Handle(phone, func(d simnet.Datagram) { p.phone.Deliver(Path{d.To, d.From, true}, d.Data) })
+	return Path{phone, gateway, true}
+}
+
+func (p *pair) wantSamePath() {
+	p.Helper()
+	time.Sleep(10 * time.Second)
+	if ours, its := p.gateway.tunnel.outerPath(), p.phone.tunnel.outerPath(); ours.Remote != its.Local {
+		p.Errorf("the gateway sends to %s, and the phone is at %s", ours.Remote, its.Local)
+	}
+}
+
+func TestARacedCopyHoldsATunnelOnlyUntilTheNextRequest(t *testing.T) {
+	withPair(t, setup{}, func(p *pair) {
+		p.attach()
+		copied := false
+		p.net.Tap(func(d *simnet.Datagram) bool {
+			if !copied {
+				copied = true
+				p.gateway.Deliver(Path{netip.AddrPortFrom(gatewayAddr, 443), netip.AddrPortFrom(natAddr, 5555), true}, d.Data)
+			}
+			return true
+		})
+		testutil.Must(p.phone.conn.Inform())
+		testutil.Must(p.phone.conn.Inform())
+		p.wantSamePath()
+	})
+}
+
+func TestALateResponseInTLSDoesNotUndoAMove(t *testing.T) {
+	withPair(t, setup{}, func(p *pair) {
+		p.attach()
+		stream, udp := p.stream(5000), p.newPath(elsewhere, gatewayAddr)
+		testutil.OK(p, p.phone.conn.Move(stream, false))
+		var late []byte
+		p.record(func(d simnet.Datagram, h wire.Header) bool {
+			switch {
+			case h.Response && d.From == stream.Local:
+				late = d.Data
+				return false
+			case h.Response && d.To == udp.Local && late != nil:
+				p.gateway.Deliver(Path{stream.Remote, stream.Local, true}, late)
+			}
+			return true
+		})
+		go p.gateway.conn.Probe(time.Minute)
+		time.Sleep(100 * time.Millisecond)
+		testutil.OK(p, p.phone.conn.Move(udp, false))
+		p.wantSamePath()
+	})
+}
+
+func TestARetransmissionOnANewConnectionLeadsToATakeover(t *testing.T) {
+	withPair(t, setup{}, func(p *pair) {
+		p.attach()
+		first, second := p.stream(5000), p.stream(5001)
+		testutil.OK(p, p.phone.conn.Move(first, false))
+		p.net.Tap(func(d *simnet.Datagram) bool { return d.To != first.Local })
+		time.AfterFunc(100*time.Millisecond, func() { p.phone.conn.post(func() { p.phone.conn.moveTo(second) }) })
+		testutil.Must(p.phone.conn.Inform())
+		p.wantSamePath()
+	})
+}
