@@ -19,9 +19,9 @@ const (
 )
 
 func TestStrongSwanAttachesToAPDG(t *testing.T) {
-	c := newCore(t, coreSettings{top: "role: pdg"})
+	c := newCore(t, coreSettings{top: "role: pdg", swu: fmt.Sprintf("certificate: %s, key: %s", kitFile("gateway.pem"), kitFile("gateway.key"))})
 	wm := testbed.StartCapture(t, c.Gateway, "swm")
-	phone := c.attach(testbed.Handset{Realm: wlanRealm, IDr: "fqdn:" + imsWAPN})
+	phone := c.attach(testbed.Handset{Realm: wlanRealm, IDr: "fqdn:" + imsWAPN, CA: kitCA()})
 	c.pingBoth(56)
 	wantContains(t, c.epdg("aaa", "reauthorise", c.tunnel().IMSI), "agreed: 1")
 	testutil.Eventually(t, "the second AAR is answered", func() bool {
@@ -31,8 +31,17 @@ func TestStrongSwanAttachesToAPDG(t *testing.T) {
 	phone.Await(t, "received DELETE for IKE_SA")
 
 	seen := testbed.Dissect(t, t.TempDir(), wm.Frames())
-	wantLines(t, seen.Fields("diameter.flags.request == 1 && diameter.cmd.code in {258, 265, 268, 274}", "diameter.cmd.code", "diameter.applicationId", "diameter.NAS-Port-Type"),
-		"268 5 5", "268 5 5", "265 1", "258 5", "265 1", "274 5")
+	var requests []string
+	for _, frame := range seen.Fields("diameter.cmd.code in {258, 265, 268, 274}", "diameter.flags.request", "diameter.cmd.code", "diameter.applicationId") {
+		fields := strings.Fields(frame)
+		for i, isRequest := range strings.Split(fields[0], ",") { // TCP may have joined several
+			if code := strings.Split(fields[1], ",")[i]; isRequest == "1" && code != "275" {
+				requests = append(requests, code+" "+strings.Split(fields[2], ",")[i])
+			}
+		}
+	}
+	wantLines(t, requests, "268 5", "268 5", "265 1", "258 5", "265 1", "274 5")
+	wantLines(t, seen.Fields("diameter.flags.request == 1 && diameter.cmd.code == 268", "diameter.NAS-Port-Type"), "5", "5")
 	wantLines(t, seen.Fields("diameter.cmd.code == 265", "diameter.Session-Request-Type", "diameter.Subscription-Id-Data")[:2], "0", "001010000000001")
 	wantLines(t, seen.Fields("_ws.malformed", "frame.number"))
 }

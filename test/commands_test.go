@@ -80,7 +80,7 @@ func TestFromInitToATunnel(t *testing.T) {
 		t.Errorf("check reported:\n%s", report)
 	}
 	output, _ := testbed.Try(t, b.Gateway, program(), "tunnels", "-c", b.config)
-	wantContains(t, output, "no gateway answers")
+	wantContains(t, output, "nothing answers")
 
 	b.start().gateway.Await(t, "datapath chosen", "mode="+bestMode(t))
 	if got := b.epdg("tunnels", "--json"); got != "[]\n" {

@@ -50,7 +50,7 @@ func TestTrafficCrossesACoreOnTwoBearers(t *testing.T) {
 	inEachMode(t, func(t *testing.T, mode string) {
 		for _, ipv6 := range []bool{false, true} {
 			t.Run(fmt.Sprint("S2b over IPv6: ", ipv6), func(t *testing.T) {
-				c := newCore(t, coreSettings{mode: mode, ipv6: ipv6, ims: voiceBearer})
+				c := newCore(t, coreSettings{mode: mode, ipv6: ipv6, ims: voiceBearer, top: "qos: {burst: 2s}"}) // for long datagrams on the voice bearer
 				c.attach(testbed.Handset{})
 				c.awaitBearers(2)
 				c.pingBoth(56)

@@ -33,7 +33,7 @@ type coreSettings struct {
 	mode                string
 	ipv6                bool // on S2b
 	aaa, aaaServer, ims string
-	pgw, apns, top      string
+	swu, pgw, apns, top string
 }
 
 func (s coreSettings) yaml() []byte {
@@ -42,7 +42,7 @@ func (s coreSettings) yaml() []byte {
 		ours, theirs = s2bAddr.IPv6, pgwAddr.IPv6
 	}
 	return fmt.Appendf(nil, `
-swu: {addresses: [192.0.2.1, "2001:db8:a::1"]}
+swu: {addresses: [192.0.2.1, "2001:db8:a::1"], %s}
 aaa: {%s}
 aaa_server: {subscribers: subscribers.csv, listen: "198.18.0.2:3868", peers: [198.18.0.0/24], %s}
 pgw: {address: "%s", echo: 1s, %s}
@@ -55,7 +55,7 @@ datapath: {mode: %s}
 admin: {socket: admin.sock}
 state: {dir: state}
 %s
-`, cmp.Or(s.aaa, `peers: [{address: "198.18.0.2:3868"}]`), s.aaaServer, ours, cmp.Or(s.pgw, fmt.Sprintf(`peers: [{address: "%s"}]`, theirs)),
+`, s.swu, cmp.Or(s.aaa, `peers: [{address: "198.18.0.2:3868"}]`), s.aaaServer, ours, cmp.Or(s.pgw, fmt.Sprintf(`peers: [{address: "%s"}]`, theirs)),
 		theirs, s.ims, s.apns, cmp.Or(s.mode, modes[0]), s.top)
 }
 

@@ -174,7 +174,7 @@ func (e *Egress) Index() int { return e.index }
 func (e *Egress) Read() ([][]byte, error) {
 	r := &e.reader
 	n, err := e.device.Read(r.buffers, r.sizes, 0)
-	if errors.Is(err, os.ErrClosed) {
+	if isGone(err) {
 		return nil, net.ErrClosed
 	}
 	r.packets = r.packets[:0]
@@ -187,6 +187,13 @@ func (e *Egress) Read() ([][]byte, error) {
 		r.packets = append(r.packets, nil) // what could not be read is counted as malformed
 	}
 	return r.packets, nil
+}
+
+// isGone also knows the runtime's word for a device that was deleted during a read, which is no errno.
+func isGone(err error) bool {
+	_, ofFile := errors.AsType[*os.PathError](err)
+	_, ofPacket := errors.AsType[unix.Errno](err)
+	return errors.Is(err, os.ErrClosed) || ofFile && !ofPacket
 }
 
 // isIPv6Multicast spots the reports that a router sends on every link. They are for no handset, and no loss.
