@@ -4,7 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
+	"maps"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -41,6 +44,17 @@ type subscriber struct {
 
 // Len returns the number of subscribers.
 func (s *Subscribers) Len() int { return len(s.byIMSI) }
+
+// Keys returns each IMSI with its card's key, in order, for soft handsets to attach with.
+func (s *Subscribers) Keys() iter.Seq2[string, milenage.Key] {
+	return func(yield func(string, milenage.Key) bool) {
+		for _, imsi := range slices.Sorted(maps.Keys(s.byIMSI)) {
+			if !yield(imsi, s.byIMSI[imsi].key) {
+				return
+			}
+		}
+	}
+}
 
 // LoadSubscribers reads a CSV file with the columns imsi, k, opc (or op) and
 // apns, and the optional ones of docs/configuration.md. Its errors name lines, and never show a key.

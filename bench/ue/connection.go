@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"sync"
 	"time"
 
 	"epdg/ike"
@@ -32,7 +33,7 @@ type Connection struct {
 }
 
 func newConnection(s *Station, r Request) *Connection {
-	t := &tunnel{station: s, imei: r.Subscriber.IMEI, packets: make(chan []byte, queueLen)}
+	t := &tunnel{station: s, imei: r.Subscriber.IMEI, packets: sync.OnceValue(func() chan []byte { return make(chan []byte, queueLen) })}
 	t.ctx, t.end = context.WithCancelCause(context.Background())
 	return &Connection{tunnel: t}
 }
@@ -45,19 +46,34 @@ func (c *Connection) Close() { c.IKE.Close(errClosed) }
 
 // Move takes the tunnel to the station's current link, and to gateway, which may be where it was.
 func (c *Connection) Move(gateway Gateway) error {
-	station := c.tunnel.station
-	link := station.currentLink()
+	return c.MoveTo(c.tunnel.station.currentLink(), gateway)
+}
+
+// MoveTo is [Connection.Move] to any link that the station has joined.
+func (c *Connection) MoveTo(link Link, gateway Gateway) error {
 	_, path := gateway.paths(link)
-	return c.IKE.Move(path, station.pretendsNAT(link))
+	return c.IKE.Move(path, c.tunnel.station.pretendsNAT(link))
+}
+
+// Seal appends to dst the ESP packet that [Connection.Send] would send, for a caller that sends in batches.
+func (c *Connection) Seal(dst, inner []byte) ([]byte, error) {
+	sealed, _, err := c.tunnel.seal(dst, inner)
+	return sealed, err
 }
 
 // Send sends an IP packet through the tunnel.
-func (c *Connection) Send(inner []byte) error { return c.tunnel.send(inner) }
+func (c *Connection) Send(inner []byte) error {
+	sealed, path, err := c.tunnel.seal(nil, inner)
+	if err != nil {
+		return err
+	}
+	return c.tunnel.station.send(path, sealed, false)
+}
 
 // Receive returns the next IP packet from the tunnel.
 func (c *Connection) Receive(ctx context.Context) ([]byte, error) {
 	select {
-	case inner := <-c.tunnel.packets:
+	case inner := <-c.tunnel.packets():
 		return inner, nil
 	case <-ctx.Done():
 		return nil, context.Cause(ctx)

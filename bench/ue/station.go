@@ -139,13 +139,30 @@ func (s *Station) read(sock socket) {
 }
 
 func (s *Station) receiveESP(data []byte) {
+	if c, inner := s.open(data); inner != nil {
+		select {
+		case c.tunnel.packets() <- bytes.Clone(inner):
+		default:
+		}
+	}
+}
+
+// Open decrypts an ESP packet in place, for a caller that reads a link's socket itself. It returns
+// the IP packet inside, or nil if none of the station's tunnels takes it.
+func (s *Station) Open(sealed []byte) []byte {
+	_, inner := s.open(sealed)
+	return inner
+}
+
+func (s *Station) open(data []byte) (*child, []byte) {
 	spi, _ := esp.PacketSPI(data)
 	s.mu.RLock()
 	c := s.inbound[spi]
 	s.mu.RUnlock()
-	if c != nil {
-		c.receive(data)
+	if c == nil {
+		return nil, nil
 	}
+	return c, c.open(data)
 }
 
 func (s *Station) send(path ike.Path, data []byte, isIKE bool) error {

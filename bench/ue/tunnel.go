@@ -1,7 +1,6 @@
 package ue
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -20,7 +19,7 @@ import (
 type tunnel struct {
 	station *Station
 	imei    string
-	packets chan []byte
+	packets func() chan []byte // made on first use
 	ctx     context.Context
 	end     context.CancelCauseFunc
 
@@ -126,37 +125,32 @@ func (t *tunnel) End(cause error) {
 	t.end(cause)
 }
 
-// send falls back on the default child, so that a test can see what a gateway does with a stray packet.
-func (t *tunnel) send(inner []byte) error {
+// seal falls back on the default child, so that a test can see what a gateway does with a stray packet.
+func (t *tunnel) seal(dst, inner []byte) ([]byte, ike.Path, error) {
 	var flow packet.Flow
 	if !flow.Parse(inner) {
-		return errors.New("ue: not an IP packet")
+		return dst, ike.Path{}, errors.New("ue: not an IP packet")
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if len(t.route) == 0 {
-		return cmp.Or(context.Cause(t.ctx), errClosed)
+		return dst, ike.Path{}, cmp.Or(context.Cause(t.ctx), errClosed)
 	}
 	c := t.route[len(t.route)-1]
 	if i := slices.IndexFunc(t.route, func(c *child) bool { return flow.Between(c.local, c.remote) }); i >= 0 {
 		c = t.route[i]
 	}
-	sealed, err := c.sealer.Seal(nil, inner, flow.NextHeader())
-	if err != nil {
-		return err
-	}
-	return t.station.send(t.path, sealed, false)
+	sealed, err := c.sealer.Seal(dst, inner, flow.NextHeader())
+	return sealed, t.path, err
 }
 
-func (c *child) receive(data []byte) {
-	t := c.tunnel
-	t.mu.Lock()
-	defer t.mu.Unlock()
+// open returns nil for a packet that is not authentic, new and allowed.
+func (c *child) open(data []byte) []byte {
+	c.tunnel.mu.Lock()
+	defer c.tunnel.mu.Unlock()
 	var flow packet.Flow
 	if opened, err := c.opener.Open(data); err == nil && flow.Parse(opened.Payload) && flow.Between(c.remote, c.local) {
-		select {
-		case t.packets <- bytes.Clone(opened.Payload[:flow.Length]):
-		default:
-		}
+		return opened.Payload[:flow.Length]
 	}
+	return nil
 }

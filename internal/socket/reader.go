@@ -13,6 +13,8 @@ import (
 type Datagram struct {
 	Peer netip.AddrPort
 	Data []byte
+	// Arrived is in Unix nanoseconds, after [Conn.EnableTimes].
+	Arrived int64
 }
 
 // Reader receives from one socket. It is not safe for concurrent use.
@@ -46,16 +48,15 @@ func (c *Conn) NewReader() *Reader {
 // only when the socket is closed.
 func (r *Reader) Read() ([]Datagram, error) {
 	for i := range r.received {
-		r.envelopes[i].controls[0].value = 0
 		r.headers[i] = r.envelopes[i].header(r.buffer(i))
-		r.headers[i].SetControllen(controlLen)
+		r.headers[i].SetControllen(len(r.envelopes[i].controls) * controlLen)
 	}
 	r.received, r.datagrams = 0, r.datagrams[:0]
 	if err := r.conn.raw.Read(r.receive); errors.Is(err, net.ErrClosed) {
 		return nil, err
 	}
 	for i := range r.received {
-		r.split(&r.envelopes[i], r.buffer(i)[:r.headers[i].length])
+		r.split(&r.envelopes[i], int(r.headers[i].Controllen), r.buffer(i)[:r.headers[i].length])
 	}
 	return r.datagrams, nil
 }
@@ -71,13 +72,28 @@ func discardErrors(fd uintptr) {
 func (r *Reader) buffer(i int) []byte { return r.space[i*maxDatagram:][:maxDatagram] }
 
 // split undoes GRO.
-func (r *Reader) split(e *envelope, data []byte) {
+func (r *Reader) split(e *envelope, controlsLen int, data []byte) {
 	peer := e.getPeer()
+	size, arrived := e.readControls(controlsLen)
 	if r.conn.plain && peer.Addr().Is4() {
 		data = data[data[0]&0x0f*4:] // the kernel has checked this header
 	}
-	for size := int(e.controls[0].value); size > 0 && len(data) > size; data = data[size:] {
-		r.datagrams = append(r.datagrams, Datagram{peer, data[:size:size]})
+	for ; size > 0 && len(data) > size; data = data[size:] {
+		r.datagrams = append(r.datagrams, Datagram{peer, data[:size:size], arrived})
 	}
-	r.datagrams = append(r.datagrams, Datagram{peer, data})
+	r.datagrams = append(r.datagrams, Datagram{peer, data, arrived})
+}
+
+// readControls takes the control messages that the kernel has written, whatever their sizes.
+func (e *envelope) readControls(length int) (segmentLen int, arrived int64) {
+	for at := 0; at+unix.SizeofCmsghdr < length; {
+		header := (*unix.Cmsghdr)(unsafe.Add(unsafe.Pointer(&e.controls), at))
+		if value := unsafe.Add(unsafe.Pointer(header), unix.SizeofCmsghdr); header.Level == unix.SOL_UDP {
+			segmentLen = int(*(*int32)(value))
+		} else if header.Type == unix.SCM_TIMESTAMPNS {
+			arrived = (*unix.Timespec)(value).Nano()
+		}
+		at += unix.CmsgSpace(int(header.Len) - unix.SizeofCmsghdr)
+	}
+	return segmentLen, arrived
 }

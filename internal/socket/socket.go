@@ -88,6 +88,21 @@ func (c *Conn) EnableGRO() {
 	_ = c.raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_UDP, unix.UDP_GRO, 1) })
 }
 
+// EnableTimes has the kernel note when each datagram arrives.
+func (c *Conn) EnableTimes() {
+	_ = c.raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1) })
+}
+
+// Overflows counts the datagrams, or joined runs of them, that were dropped since they were not read in time.
+func (c *Conn) Overflows() int {
+	var counts [unix.SK_MEMINFO_VARS]uint32
+	size := uint32(unsafe.Sizeof(counts))
+	_ = c.raw.Control(func(fd uintptr) {
+		_, _, _ = unix.Syscall6(unix.SYS_GETSOCKOPT, fd, unix.SOL_SOCKET, unix.SO_MEMINFO, uintptr(unsafe.Pointer(&counts)), uintptr(unsafe.Pointer(&size)), 0)
+	})
+	return int(counts[unix.SK_MEMINFO_DROPS])
+}
+
 // Raw gives access to the descriptor.
 func (c *Conn) Raw() syscall.RawConn { return c.raw }
 
@@ -120,7 +135,7 @@ type mmsghdr struct {
 type envelope struct {
 	peer     unix.RawSockaddrInet6 // or an IPv4 one, which is shorter
 	data     unix.Iovec
-	controls [2]control
+	controls [3]control // two to send; a time and a size to receive
 }
 
 type control struct {

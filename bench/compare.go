@@ -1,0 +1,258 @@
+package bench
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"epdg/bench/internal/load"
+	"epdg/bench/internal/report"
+	"epdg/bench/internal/rig"
+)
+
+// CompareOptions describe a run of [Compare].
+type CompareOptions struct {
+	Output
+	// Program is the path of epdg, Datapath its mode, and Plugins a folder of strongSwan's that has eap-aka-3gpp.
+	Program, Datapath, Plugins string
+	// Each figure is the median of Rounds. Those of traffic last for Length.
+	Rounds int
+	Length time.Duration
+	// Tunnels is how many attaches are timed, and how many calls epdg has.
+	Tunnels int
+}
+
+// work is one line of the comparison that is traffic.
+type work struct {
+	name, pattern, esp string
+}
+
+var works = []work{{"voice", "voice", usualESP}, {"bulk-cbc", "bulk", usualESP}, {"bulk-gcm", "bulk", "aes128gcm16"}}
+
+// windows are the numbers of packets under way that each gateway may choose from.
+var windows = []int{64, 256, 1024}
+
+type result struct {
+	Name       string  `json:"name"`
+	Unit       string  `json:"unit"`
+	EPDG       float64 `json:"epdg"`
+	StrongSwan float64 `json:"strongswan"`
+	Ratio      float64 `json:"ratio"`
+	// Floor is what the cryptography alone would allow.
+	Floor  float64 `json:"floor"`
+	Rounds struct {
+		EPDG       []float64 `json:"epdg"`
+		StrongSwan []float64 `json:"strongswan"`
+	} `json:"rounds"`
+}
+
+// contender is one of the two gateways.
+type contender struct {
+	name    string
+	options rig.Options
+	calls   int // the tunnels that its voice goes over
+	rounds  map[string][]float64
+}
+
+type comparison struct {
+	CompareOptions
+	cores      *rig.Cores
+	contenders []*contender // epdg first
+	datapath   string
+}
+
+// Compare runs epdg and strongSwan as the gateway, in turns, under one generator. It takes root and two cores.
+func Compare(ctx context.Context, o CompareOptions) error {
+	if err := errors.Join(
+		inRange("the number of rounds", o.Rounds, 1, 100), inRange("the length", o.Length, 100*time.Millisecond, time.Hour),
+		inRange("the number of tunnels", o.Tunnels, 1, 20_000), rig.FindStrongSwan(o.Plugins),
+	); err != nil {
+		return err
+	}
+	cores, err := rig.SplitCores()
+	if err != nil {
+		return err
+	}
+	defer cores.Close()
+	subscribers := 2*o.Tunnels + len(works)
+	c := &comparison{CompareOptions: o, cores: cores, contenders: []*contender{
+		{"epdg", rig.Options{Cores: cores, Subscribers: subscribers, Program: o.Program, Datapath: o.Datapath}, o.Tunnels, map[string][]float64{}},
+		// It looks through a list of all its SAs for each packet, so one suits it best.
+		{"strongSwan", rig.Options{Cores: cores, Subscribers: subscribers, Plugins: o.Plugins}, 1, map[string][]float64{}},
+	}}
+	for _, w := range works {
+		if err == nil {
+			err = c.compareTraffic(ctx, w)
+		}
+	}
+	for turn := 0; turn < 2*o.Rounds && err == nil; turn++ {
+		err = c.measureAttaches(ctx, c.contenders[turn%2], turn/2)
+	}
+	if err != nil && ctx.Err() == nil {
+		return err
+	}
+	results, err := c.results()
+	return errors.Join(err, publish(ctx, o.Output, map[string][]result{"results": results}, c.report(results)))
+}
+
+// start gives a contender a new rig, with tunnels yet to be attached.
+func (c *comparison) start(ctx context.Context, who *contender, esp string) (*stage, error) {
+	mix, err := Target{ESP: esp}.mix("")
+	s := &stage{}
+	if err == nil {
+		s.rig, err = rig.Start(ctx, who.options)
+	}
+	if err != nil {
+		return nil, err
+	}
+	c.datapath = cmp.Or(c.datapath, s.rig.Datapath)
+	if s.Fleet, err = load.NewFleet(s.rig.Site, mix...); err == nil {
+		err = s.Serve()
+	}
+	if err != nil {
+		s.close(nil)
+		return nil, err
+	}
+	return s, nil
+}
+
+// attach keeps few under way, since strongSwan's Milenage plugin fails with many.
+func (who *contender) attach(ctx context.Context, s *stage, count int) ([]*load.Tunnel, error) {
+	const atOnce = 8
+	tunnels, err := s.Fill(ctx, count, atOnce, func(int) {})
+	if err == nil && tunnels[0].Responder.Certificates == nil {
+		err = errors.New("it did not sign")
+	}
+	if err = cmp.Or(s.fault(), err); err != nil {
+		return nil, fmt.Errorf("attaching to %s: %w", who.name, err)
+	}
+	return tunnels, nil
+}
+
+func (c *comparison) compareTraffic(ctx context.Context, w work) error {
+	var trials []func() float64
+	for _, who := range c.contenders {
+		c.progress("%s: starting %s", w.name, who.name)
+		s, err := c.start(ctx, who, w.esp)
+		if err != nil {
+			return err
+		}
+		defer s.close(nil)
+		plan, count := load.Trial{Pattern: load.Patterns[w.pattern], Length: c.Length}, 1
+		if w.pattern == "voice" {
+			count = who.calls
+		}
+		if plan.Tunnels, err = who.attach(ctx, s, count); err != nil {
+			return err
+		}
+		if plan.Window = c.bestWindow(ctx, s, w, plan); plan.Window == 0 {
+			return cmp.Or(s.fault(), fmt.Errorf("%s carries no %s traffic", who.name, w.name))
+		}
+		trials = append(trials, func() float64 { return c.measureTraffic(ctx, s, w, plan) })
+	}
+	for round := range c.Rounds {
+		for i, who := range c.contenders {
+			c.progress("%s: round %d of %d, %s", w.name, round+1, c.Rounds, who.name)
+			figure := trials[i]()
+			if ctx.Err() != nil {
+				return ctx.Err()
+			}
+			who.rounds[w.name] = append(who.rounds[w.name], figure)
+		}
+	}
+	return nil
+}
+
+func (c *comparison) bestWindow(ctx context.Context, s *stage, w work, plan load.Trial) (window int) {
+	var best float64
+	plan.Length /= 2
+	for _, plan.Window = range windows {
+		if figure := c.measureTraffic(ctx, s, w, plan); figure > best {
+			best, window = figure, plan.Window
+		}
+	}
+	return window
+}
+
+// measureTraffic counts only what has arrived, but all the CPU.
+func (c *comparison) measureTraffic(ctx context.Context, s *stage, w work, plan load.Trial) float64 {
+	used := c.cores.Measure()
+	packets, octets := s.Run(ctx, plan).Carried()
+	if w.pattern == "voice" {
+		return perCPUSecond(float64(packets), used())
+	}
+	return perCPUSecond(megabits(octets), used())
+}
+
+// measureAttaches times a new gateway's first tunnels, and weighs as many more, which leaves out what it needs only once.
+func (c *comparison) measureAttaches(ctx context.Context, who *contender, round int) error {
+	c.progress("attach and memory: round %d of %d, %s", round+1, c.Rounds, who.name)
+	s, err := c.start(ctx, who, usualESP)
+	if err != nil {
+		return err
+	}
+	defer s.close(nil)
+	used := c.cores.Measure()
+	if _, err := who.attach(ctx, s, c.Tunnels); err != nil {
+		return err
+	}
+	rate, before := perCPUSecond(float64(c.Tunnels), used()), s.rig.Memory()
+	if _, err := who.attach(ctx, s, c.Tunnels); err != nil {
+		return err
+	}
+	who.rounds["attach"] = append(who.rounds["attach"], rate)
+	who.rounds["memory"] = append(who.rounds["memory"], s.rig.Memory().PerTunnel(before, c.Tunnels)/1000)
+	return nil
+}
+
+func median(values []float64) float64 {
+	sorted := slices.Sorted(slices.Values(values))
+	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
+}
+
+// results has those that both gateways have a round of.
+func (c *comparison) results() ([]result, error) {
+	floors, err := measureFloors()
+	results := []result{}
+	for _, line := range [][2]string{
+		{"voice", "packets per CPU-second"}, {"bulk-cbc", "Mbit per CPU-second"}, {"bulk-gcm", "Mbit per CPU-second"},
+		{"attach", "attaches per CPU-second"}, {"memory", "kB per tunnel"},
+	} {
+		r := result{Name: line[0], Unit: line[1], Floor: floors[line[0]]}
+		if r.Rounds.EPDG, r.Rounds.StrongSwan = c.contenders[0].rounds[r.Name], c.contenders[1].rounds[r.Name]; r.Rounds.StrongSwan == nil {
+			continue
+		}
+		r.EPDG, r.StrongSwan = median(r.Rounds.EPDG), median(r.Rounds.StrongSwan)
+		if r.Ratio = r.EPDG / r.StrongSwan; r.Name == "memory" {
+			r.Ratio = 1 / r.Ratio
+		}
+		if r.EPDG <= 0 || r.StrongSwan <= 0 { // as in a run too small to tell
+			r.Ratio = 0
+		}
+		results = append(results, r)
+	}
+	return results, err
+}
+
+func (c *comparison) report(results []result) report.Report {
+	table := report.Table{{"NAME", "EPDG", "STRONGSWAN", "RATIO", "EPDG'S RANGE", "FLOOR", "UNIT"}}
+	ratios := report.Plot{Title: "epdg against strongSwan with ESP in user space: times better"}
+	var plots []report.Plot
+	for _, r := range results {
+		spread := strings.Join(numbers(slices.Min(r.Rounds.EPDG), slices.Max(r.Rounds.EPDG)), " to ")
+		table = append(table, slices.Concat([]string{r.Name}, numbers(r.EPDG, r.StrongSwan, r.Ratio), []string{spread, report.Number(r.Floor), r.Unit}))
+		ratios.Bars = append(ratios.Bars, report.Bar{Name: r.Name, Value: r.Ratio})
+		plots = append(plots, report.Plot{Title: r.Name + ": " + r.Unit, Bars: []report.Bar{
+			{Name: "strongSwan", Value: r.StrongSwan}, {Name: "epdg", Value: r.EPDG}, {Name: "floor", Value: r.Floor},
+		}})
+	}
+	return report.Report{
+		Title: "epdg and strongSwan", Tables: []report.Table{table}, Plots: append([]report.Plot{ratios}, plots...),
+		Setting: fmt.Sprintf("Each on one core over veth, epdg with the datapath %s and strongSwan with ESP in user space. Medians of %d rounds.", c.datapath, c.Rounds),
+		Notes:   []string{"Above 1, epdg is better. The floor is the cryptography alone, in Go, and for memory the keys alone."},
+	}
+}

@@ -1,0 +1,71 @@
+package bench
+
+import (
+	"crypto"
+	"crypto/rand"
+	"crypto/rsa"
+	"errors"
+	"time"
+
+	"filippo.io/bigmod"
+
+	"epdg/bench/internal/load"
+	"epdg/esp/transform"
+	"epdg/internal/pki"
+)
+
+// measureFloors returns, by the name of a comparison's line, what would be reached if there were only cryptography to do.
+func measureFloors() (map[string]float64, error) {
+	cbc, gcm := transform.Suite{Cipher: transform.AES128CBC, Integrity: transform.SHA256}, transform.Suite{Cipher: transform.AES128GCM}
+	small, large := load.Patterns["voice"].Sizes[0], load.Patterns["bulk"].Sizes[0]
+	voice, err1 := packetFloor(cbc, small)
+	bulkCBC, err2 := packetFloor(cbc, large)
+	bulkGCM, err3 := packetFloor(gcm, large)
+	attach, err4 := attachFloor()
+	const keys = 32 + 4*(16+32) // SK_d, and both directions of IKE and of ESP
+	return map[string]float64{
+		"voice": voice, "bulk-cbc": bulkCBC * megabits(large), "bulk-gcm": bulkGCM * megabits(large), "attach": attach, "memory": keys / 1000.0,
+	}, errors.Join(err1, err2, err3, err4)
+}
+
+// timesASecond takes the best of a few spells, since the rest were disturbed.
+func timesASecond(batch int, do func()) (best float64) {
+	for range 5 {
+		began := time.Now()
+		for range batch {
+			do()
+		}
+		best = max(best, float64(batch)/time.Since(began).Seconds())
+	}
+	return best
+}
+
+// packetFloor seals half the packets, and opens the other half.
+func packetFloor(suite transform.Suite, size int) (float64, error) {
+	const headerLen, trailerLen = 8, 2
+	sizes := suite.Sizes()
+	protector, err := transform.New(suite, transform.Keys{Encryption: make([]byte, sizes.EncryptionKey), Integrity: make([]byte, sizes.IntegrityKey)})
+	if err != nil {
+		return 0, err
+	}
+	packet := make([]byte, headerLen+sizes.IV+(size+trailerLen+sizes.Block-1)/sizes.Block*sizes.Block+sizes.ICV)
+	return 2 * timesASecond(5000, func() {
+		protector.Seal(packet, headerLen, transform.Nonce{})
+		protector.Open(packet, headerLen, transform.Nonce{})
+	}), nil
+}
+
+// attachFloor is a signature, and the power that makes the shared secret. Our own share comes mostly from a table.
+func attachFloor() (float64, error) {
+	key, err := pki.NewRSAKey()
+	if err != nil {
+		return 0, err
+	}
+	modulus, _ := bigmod.NewModulus(key.Public().(*rsa.PublicKey).N.Bytes()) // any odd number of the size takes as long
+	base, digest := bigmod.NewNat().SetUint(3).ExpandFor(modulus), make([]byte, 32)
+	rate := timesASecond(10, func() {
+		_, err = key.Sign(rand.Reader, digest, crypto.SHA256)
+		bigmod.NewNat().Exp(base, digest, modulus)
+	})
+	return rate, err
+}

@@ -1,0 +1,99 @@
+package load
+
+import (
+	"bytes"
+	"net"
+	"net/netip"
+
+	"epdg/bench/ue"
+	"epdg/internal/socket"
+)
+
+// station has two links to move between. Traffic is only ever on the first, which tunnels begin on.
+type station struct {
+	*ue.Station
+	links [2]ue.Link
+	esp   *socket.Conn // of the first
+}
+
+func (f *Fleet) newStation(profile ue.Profile) (*station, error) {
+	var sockets []*sharedSocket
+	err := at(f.site.AtHandset, func() error {
+		for range 4 {
+			conn, err := socket.ListenUDP(netip.AddrPortFrom(f.site.Local, 0))
+			if err != nil {
+				return err
+			}
+			sockets = append(sockets, &sharedSocket{conn: conn, messages: make(chan socket.Datagram, maxMessages)})
+		}
+		return nil
+	})
+	if err != nil {
+		for _, s := range sockets {
+			s.Close()
+		}
+		return nil, err
+	}
+	s := &station{links: [2]ue.Link{{IKE: sockets[0], NAT: sockets[1]}, {IKE: sockets[2], NAT: sockets[3]}}, esp: sockets[1].conn}
+	s.esp.EnableGRO()
+	s.esp.EnableTimes()
+	s.Station = ue.NewStation(profile, s.links[1])
+	s.Join(s.links[0])
+	for _, shared := range sockets {
+		f.readers.Go(func() { f.read(s, shared) })
+	}
+	return s, nil
+}
+
+// read opens ESP in batches, and leaves all else to the station.
+func (f *Fleet) read(s *station, shared *sharedSocket) {
+	defer close(shared.messages)
+	for reader := shared.conn.NewReader(); ; {
+		datagrams, err := reader.Read()
+		if err != nil {
+			return
+		}
+		opened := datagrams[:0]
+		for _, d := range datagrams {
+			if shared.conn != s.esp || bytes.HasPrefix(d.Data, []byte{0, 0, 0, 0}) {
+				shared.deliver(d)
+			} else if d.Data = udpPayload(s.Open(d.Data)); d.Data != nil {
+				opened = append(opened, d)
+			}
+		}
+		f.trial.Load().take(downlink, opened)
+	}
+}
+
+// maxMessages bounds those that wait for a station. Further ones are dropped, and IKE sends them again.
+const maxMessages = 4096
+
+// sharedSocket is a station's view of a socket that the fleet reads.
+type sharedSocket struct {
+	net.PacketConn // nil: a station sets no deadlines
+	conn           *socket.Conn
+	messages       chan socket.Datagram
+}
+
+func (s *sharedSocket) deliver(d socket.Datagram) {
+	d.Data = bytes.Clone(d.Data)
+	select {
+	case s.messages <- d:
+	default:
+	}
+}
+
+func (s *sharedSocket) ReadFrom(buffer []byte) (int, net.Addr, error) {
+	d, open := <-s.messages
+	if !open {
+		return 0, nil, net.ErrClosed
+	}
+	return copy(buffer, d.Data), net.UDPAddrFromAddrPort(d.Peer), nil
+}
+
+func (s *sharedSocket) WriteTo(data []byte, to net.Addr) (int, error) {
+	return len(data), s.conn.Send(to.(*net.UDPAddr).AddrPort(), data)
+}
+
+func (s *sharedSocket) LocalAddr() net.Addr { return net.UDPAddrFromAddrPort(s.conn.Local()) }
+func (s *sharedSocket) Close() error        { return s.conn.Close() }

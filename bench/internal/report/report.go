@@ -1,0 +1,60 @@
+// Package report shows the outcome of a run: as text, or as a page that needs no other file.
+package report
+
+import (
+	_ "embed"
+	"fmt"
+	"html/template"
+	"io"
+	"math"
+	"strings"
+	"text/tabwriter"
+
+	"golang.org/x/text/language"
+	"golang.org/x/text/message"
+)
+
+// Report is what a reader is to see.
+type Report struct {
+	Title, Setting string
+	Tables         []Table
+	Notes          []string
+	Plots          []Plot // only on the page
+}
+
+// Table has its heading as the first row.
+type Table [][]string
+
+// WriteText is for a terminal.
+func (r Report) WriteText(to io.Writer) error {
+	out := tabwriter.NewWriter(to, 0, 0, 2, ' ', 0)
+	fmt.Fprintf(out, "%s\n%s\n", r.Title, r.Setting)
+	for _, table := range r.Tables {
+		fmt.Fprintln(out)
+		for _, row := range table {
+			fmt.Fprintln(out, strings.Join(row, "\t"))
+		}
+	}
+	if len(r.Notes) > 0 {
+		fmt.Fprintf(out, "\n%s\n", strings.Join(r.Notes, "\n"))
+	}
+	return out.Flush()
+}
+
+//go:embed page.html
+var pageText string
+
+var page = template.Must(template.New("").Parse(pageText))
+
+// WritePage writes HTML.
+func (r Report) WritePage(to io.Writer) error { return page.Execute(to, r) }
+
+var english = message.NewPrinter(language.English)
+
+// Number has three digits, or all that come before the point.
+func Number(value float64) string {
+	if value == math.Trunc(value) || math.Abs(value) >= 99.95 {
+		return english.Sprintf("%.0f", value)
+	}
+	return fmt.Sprintf("%.*f", min(3, 2-int(math.Floor(math.Log10(math.Abs(value))))), value)
+}

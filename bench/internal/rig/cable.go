@@ -1,0 +1,114 @@
+package rig
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/safchain/ethtool"
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+
+	"epdg/internal/lab"
+)
+
+// This file makes a veth pair like a cable between two network cards. Left alone, it would carry a sender's
+// large segments whole, and do the receiver's work on the sender's core.
+
+const (
+	ringLen = 4096 // packets that may wait for a receiver
+	// moderation is how long a receiver that has been busy waits for more, in nanoseconds, as a card delays its interrupt.
+	moderation = "100000"
+)
+
+func cable(a, b lab.Port) error {
+	if err := lab.Connect(a, b); err != nil {
+		return err
+	}
+	for _, port := range []lab.Port{a, b} {
+		if err := errors.Join(shape(port), port.Host.Do(func() error { return offload(port.Name) })); err != nil {
+			return fmt.Errorf("setting up %s: %w", port.Name, err)
+		}
+	}
+	return nil
+}
+
+// shape has single packets leave, by a queue. From Linux 6.16 they wait there while the peer's small ring is full.
+func shape(port lab.Port) error {
+	handle := port.Host.Netlink
+	link, err := handle.LinkByName(port.Name)
+	if err != nil {
+		return err
+	}
+	queue := &netlink.GenericQdisc{QdiscType: "pfifo", QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link.Attrs().Index, Parent: netlink.HANDLE_ROOT}}
+	return errors.Join(handle.LinkSetGSOMaxSegs(link, 1), handle.LinkSetTxQLen(link, ringLen), handle.QdiscAdd(queue))
+}
+
+// offload gives the device GRO, in a kernel thread of its own.
+func offload(name string) error {
+	tool, err := ethtool.NewEthtool()
+	if err != nil {
+		return err
+	}
+	defer tool.Close()
+	features := map[string]bool{"rx-gro": true, "rx-udp-gro-forwarding": true}
+	for _, segmentation := range []string{"tcp", "tcp6", "tcp-ecn", "tcp-mangleid"} { // with any of these, the peer skips GRO
+		features["tx-"+segmentation+"-segmentation"] = false
+	}
+	if err := tool.Change(name, features); err != nil {
+		return err
+	}
+	sysfs, err := openSysfs()
+	if err != nil {
+		return err
+	}
+	defer sysfs.Close()
+	set := func(setting, value string) error {
+		return os.WriteFile(fmt.Sprintf("/proc/self/fd/%d/class/net/%s/%s", sysfs.Fd(), name, setting), []byte(value), 0)
+	}
+	return errors.Join(set("gro_flush_timeout", moderation), set("napi_defer_hard_irqs", "2"), set("threaded", "1"))
+}
+
+// openSysfs returns the view of the thread's network namespace, which is mounted nowhere.
+func openSysfs() (*os.File, error) {
+	settings, err := unix.Fsopen("sysfs", unix.FSOPEN_CLOEXEC)
+	if err != nil {
+		return nil, err
+	}
+	defer unix.Close(settings)
+	if err := unix.FsconfigCreate(settings); err != nil {
+		return nil, err
+	}
+	root, err := unix.Fsmount(settings, unix.FSMOUNT_CLOEXEC, 0)
+	if err != nil {
+		return nil, err
+	}
+	return os.NewFile(uintptr(root), "sysfs"), nil
+}
+
+// receiverThreads returns the ids of the kernel threads that take a port's packets.
+func receiverThreads(port lab.Port) (ids []int, err error) {
+	const getNAPI, ifindexAttribute, pidAttribute = 11, 1, 4 // of the generic netlink family "netdev", Linux 6.8
+	link, err := port.Host.Netlink.LinkByName(port.Name)
+	if err != nil {
+		return nil, err
+	}
+	err = port.Host.Do(func() error {
+		family, err := netlink.GenlFamilyGet("netdev")
+		if err != nil {
+			return err
+		}
+		request := nl.NewNetlinkRequest(int(family.ID), unix.NLM_F_DUMP)
+		request.AddRawData(append([]byte{getNAPI, 1, 0, 0}, nl.NewRtAttr(ifindexAttribute, nl.Uint32Attr(uint32(link.Attrs().Index))).Serialize()...))
+		answers, err := request.Execute(unix.NETLINK_GENERIC, 0)
+		for _, answer := range answers {
+			attributes, _ := nl.ParseRouteAttrAsMap(answer[nl.SizeofGenlmsg:])
+			if pid := attributes[pidAttribute].Value; len(pid) == 4 {
+				ids = append(ids, int(nl.NativeEndian().Uint32(pid)))
+			}
+		}
+		return err
+	})
+	return ids, err
+}

@@ -1,0 +1,116 @@
+package rig
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"epdg/internal/lab"
+)
+
+const startTime = time.Minute
+
+type process struct {
+	name, log string
+	pid       int
+	done      chan struct{}
+}
+
+// run starts a program on its host's cores, and waits until ready says so. Ctrl-C does not reach it, but it ends with us.
+func (r *Rig) run(ctx context.Context, host *lab.Host, name string, cmd *exec.Cmd, ready func() bool) (*process, error) {
+	p := &process{name: name, log: r.file(name + ".log"), done: make(chan struct{})}
+	log, err := os.Create(p.log)
+	if err != nil {
+		return nil, err
+	}
+	defer log.Close()
+	if cmd.Stdout, cmd.Stderr = log, log; cmd.SysProcAttr == nil {
+		cmd.SysProcAttr = &syscall.SysProcAttr{}
+	}
+	cmd.SysProcAttr.Pdeathsig, cmd.SysProcAttr.Setpgid = syscall.SIGKILL, true
+	cores := r.options.Cores
+	if err := host.Do(func() error {
+		return errors.Join(unix.SchedSetaffinity(0, cores.of(host == r.host)), cmd.Start(), unix.SchedSetaffinity(0, &cores.generator))
+	}); err != nil {
+		return nil, err
+	}
+	p.pid = cmd.Process.Pid
+	go func() {
+		_ = cmd.Wait() // its log says more
+		close(p.done)
+	}()
+	r.undo = append(r.undo, func() { // all that it holds goes with its namespace
+		_ = cmd.Process.Kill()
+		<-p.done
+	})
+
+	ctx, cancel := context.WithTimeoutCause(ctx, startTime, fmt.Errorf("%s did not become ready", name))
+	defer cancel()
+	for !ready() {
+		select {
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		case <-p.done:
+			return nil, p.fault()
+		case <-time.After(20 * time.Millisecond):
+		}
+	}
+	return p, nil
+}
+
+func (p *process) fault() error {
+	select {
+	case <-p.done:
+		log, _ := os.ReadFile(p.log)
+		return fmt.Errorf("%s has ended:\n%s", p.name, bytes.TrimSpace(log[max(0, len(log)-2000):]))
+	default:
+		return nil
+	}
+}
+
+// Memory is the gateway's, in octets.
+type Memory struct {
+	Resident int
+	// Kernel is all the host's small objects that cannot be reclaimed, such as ciphers and sockets. Only its growth means anything.
+	Kernel int
+	// Maps is what the gateway's BPF maps take for each tunnel that they have room for.
+	Maps int
+}
+
+// PerTunnel returns what each of so many tunnels has added since an earlier reading.
+func (m Memory) PerTunnel(earlier Memory, tunnels int) float64 {
+	return float64(m.Resident-earlier.Resident+max(0, m.Kernel-earlier.Kernel))/float64(tunnels) + float64(m.Maps)
+}
+
+// Memory reads it now.
+func (r *Rig) Memory() Memory {
+	m := Memory{
+		Resident: 1024 * field(fmt.Sprintf("/proc/%d/smaps_rollup", r.gateway.pid), "Rss"),
+		Kernel:   1024 * field("/proc/meminfo", "SUnreclaim"),
+	}
+	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", r.gateway.pid))
+	for _, info := range descriptors {
+		if field(info, "map_id") != 0 {
+			m.Maps += field(info, "memlock")
+		}
+	}
+	m.Maps /= r.options.Subscribers
+	return m
+}
+
+// field returns the number after a name in one of the kernel's files, or zero.
+func field(path, name string) (value int) {
+	text, _ := os.ReadFile(path)
+	_, rest, _ := strings.Cut(string(text), "\n"+name+":")
+	_, _ = fmt.Sscan(rest, &value)
+	return value
+}

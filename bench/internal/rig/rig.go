@@ -1,0 +1,143 @@
+// Package rig runs a gateway in network namespaces of its own, on a processor core of its own, and measures what it uses.
+//
+//	handsets (wifi) -- (swu) gateway (pdn) -- (lan) server
+//
+// With GTP-U, a fourth host with `epdg pgw` stands between the gateway and the server.
+package rig
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"epdg/bench/internal/load"
+	"epdg/bench/ue"
+	"epdg/internal/identity"
+	"epdg/internal/lab"
+	"epdg/internal/starter"
+)
+
+// Options say what to build.
+type Options struct {
+	Cores *Cores
+	// Program is the path of epdg. With Plugins, a folder of strongSwan's, that is the gateway instead.
+	Program, Plugins string
+	Datapath         string
+	GTP              bool
+	Subscribers      int
+}
+
+// Rig is a running gateway and its surroundings.
+type Rig struct {
+	load.Site
+	// Datapath is the one that epdg has chosen.
+	Datapath string
+
+	options Options
+	dir     string
+	host    *lab.Host // the gateway's
+	gateway *process
+	ports   []lab.Port
+	undo    []func()
+}
+
+var (
+	pool             = netip.MustParsePrefix("10.0.0.0/10")
+	s2bAddr, pgwAddr = netip.MustParseAddr("198.51.100.1"), netip.MustParseAddr("198.51.100.2")
+)
+
+// Start returns once the gateway is ready.
+func Start(ctx context.Context, options Options) (*Rig, error) {
+	r := &Rig{options: options}
+	start := r.startEPDG
+	if options.Plugins != "" {
+		start = r.startStrongSwan
+	}
+	err := r.writeFiles()
+	if err == nil {
+		err = start(ctx)
+	}
+	for _, port := range r.ports {
+		if err == nil {
+			err = options.Cores.pinReceiver(port, port.Host == r.host)
+		}
+	}
+	if errors.Is(err, os.ErrPermission) {
+		err = fmt.Errorf("%w; the lab needs root, so use that or name a gateway", err)
+	}
+	if err != nil {
+		r.Close()
+		return nil, fmt.Errorf("building the lab: %w", err)
+	}
+	return r, nil
+}
+
+// Close ends the rig's processes, and leaves nothing.
+func (r *Rig) Close() {
+	for _, undo := range slices.Backward(r.undo) {
+		undo()
+	}
+}
+
+// Fault returns an error if the gateway has ended.
+func (r *Rig) Fault() error { return r.gateway.fault() }
+
+func (r *Rig) file(name string) string { return filepath.Join(r.dir, name) }
+
+// writeFiles gives all subscribers one key, since strongSwan's Milenage plugin is safe with no more.
+func (r *Rig) writeFiles() (err error) {
+	if r.dir, err = os.MkdirTemp("", "epdg-bench"); err != nil {
+		return err
+	}
+	r.undo = append(r.undo, func() { _ = os.RemoveAll(r.dir) })
+	kit, err := starter.Write(r.dir, starter.Options{PLMN: identity.PLMN{MCC: "001", MNC: "01"}})
+	if err != nil {
+		return err
+	}
+	r.Site = load.Site{
+		Gateway: ue.Gateway{Addr: lab.SWuAddr.IPv4}, APN: "ims", Authorities: []*x509.Certificate{kit.Authority},
+		Local: lab.HandsetAddr.IPv4, Server: netip.AddrPortFrom(lab.ServerAddr.IPv4, 5004),
+	}
+	key, text := kit.Subscribers[0].Key, []byte("imsi,k,opc,apns\n")
+	for i := range r.options.Subscribers {
+		r.Cards = append(r.Cards, load.Card{IMSI: fmt.Sprintf("00101%010d", i+1), Key: key})
+		text = fmt.Appendf(text, "%s,%x,%x,ims\n", r.Cards[i].IMSI, key.K, key.OPc)
+	}
+	return os.WriteFile(r.file("subscribers.csv"), text, 0o600)
+}
+
+// buildNetwork returns the host that holds the pool: the gateway's, or with GTP-U the PGW's.
+func (r *Rig) buildNetwork() (anchor *lab.Host, err error) {
+	hosts := make([]*lab.Host, 4)
+	for i := range hosts {
+		if hosts[i], err = lab.NewHost(); err != nil {
+			return nil, err
+		}
+		r.undo = append(r.undo, hosts[i].Close)
+	}
+	handsets, server := hosts[0], hosts[3]
+	r.host, anchor, r.AtHandset, r.AtServer = hosts[1], hosts[1], handsets.Do, server.Do
+	port := func(host *lab.Host, name string, addr netip.Addr) {
+		r.ports = append(r.ports, lab.Port{Host: host, Name: name, Addrs: []netip.Addr{addr}})
+	}
+	port(handsets, "wifi", r.Local)
+	port(r.host, "swu", r.Gateway.Addr)
+	if r.options.GTP {
+		anchor = hosts[2]
+		port(r.host, "s2b", s2bAddr)
+		port(anchor, "s2b", pgwAddr)
+	}
+	port(anchor, "pdn", lab.EgressAddr.IPv4)
+	port(server, "lan", r.Server.Addr())
+	for ends := range slices.Chunk(r.ports, 2) {
+		if err := cable(ends[0], ends[1]); err != nil {
+			return nil, err
+		}
+	}
+	return anchor, errors.Join(anchor.Forward(), server.AddDefaultRoutes(lab.EgressAddr.IPv4))
+}

@@ -1,0 +1,115 @@
+package rig
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"syscall"
+
+	"epdg/internal/lab"
+)
+
+const charon = "/usr/lib/ipsec/charon"
+
+// The fastest settings that were found for ESP in user space: AES-NI ahead of OpenSSL, a large table, no cookies and no log.
+const charonSettings = `charon {
+  load = random nonce aesni openssl aes sha1 sha2 hmac gcm fips-prf kdf drbg pem pkcs1 pkcs8 x509 pubkey kernel-libipsec kernel-netlink socket-default vici eap-identity eap-aka eap-aka-3gpp
+  dos_protection = no
+  ikesa_table_size = 4096
+  filelog {
+    stderr {
+      default = -1
+    }
+  }
+  plugins {
+    vici {
+      socket = %s
+    }
+    eap-aka {
+      request_identity = no
+    }
+  }
+}
+swanctl {
+  load = pem pkcs1 pkcs8 x509 openssl
+}
+`
+
+const connectionSettings = `connections {
+  epdg {
+    version = 2
+    pools = handsets
+    proposals = aes128-sha256-modp2048
+    send_cert = always
+    local {
+      auth = pubkey
+      id = ims
+      certs = %s
+    }
+    remote {
+      auth = eap-aka
+    }
+    children {
+      ims {
+        local_ts = %s
+        esp_proposals = aes128-sha256,aes128gcm16
+      }
+    }
+  }
+}
+pools {
+  handsets {
+    addrs = 10.0.0.0/16
+  }
+}
+secrets {
+  eap {
+    secret = 0x%x%x
+  }
+}
+`
+
+// FindStrongSwan checks that it is installed, and that the folder of plugins has Milenage, which Debian leaves out.
+func FindStrongSwan(plugins string) error {
+	for _, needed := range []string{charon, filepath.Join(plugins, "libstrongswan-eap-aka-3gpp.so")} {
+		if _, err := os.Stat(needed); err != nil {
+			return fmt.Errorf("strongSwan is needed, with its Milenage plugin; `make tools` in epdg's source installs both: %w", err)
+		}
+	}
+	return nil
+}
+
+func (r *Rig) startStrongSwan(ctx context.Context) (err error) {
+	if _, err := r.buildNetwork(); err != nil {
+		return err
+	}
+	vici, key := "unix://"+r.file("vici"), r.Cards[0].Key
+	connection := fmt.Appendf(nil, connectionSettings, r.file("gateway.pem"), netip.PrefixFrom(lab.EgressAddr.IPv4, 24).Masked(), key.K, key.OPc)
+	if err := errors.Join(
+		os.WriteFile(r.file("strongswan.conf"), fmt.Appendf(nil, charonSettings, vici), 0o600),
+		os.WriteFile(r.file("swanctl.conf"), connection, 0o600),
+		os.Mkdir(r.file("private"), 0o700), os.Rename(r.file("gateway.key"), r.file("private/gateway.key")),
+	); err != nil {
+		return err
+	}
+	// charon has the places of its plugins and its pid file built in, so it gets its own view of those.
+	daemon := exec.Command("sh", "-c", `mount --bind "$1" /usr/lib/ipsec/plugins && mount -t tmpfs tmpfs /run && exec "$2"`, "sh", r.options.Plugins, charon)
+	daemon.Env = append(os.Environ(), "STRONGSWAN_CONF="+r.file("strongswan.conf"), "SWANCTL_DIR="+r.dir)
+	daemon.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
+	if r.gateway, err = r.run(ctx, r.host, "strongSwan", daemon, func() bool {
+		_, err := os.Stat(r.file("vici"))
+		return err == nil
+	}); err != nil {
+		return err
+	}
+	loader := exec.CommandContext(ctx, "/usr/sbin/swanctl", "--load-all", "--noprompt", "--uri", vici)
+	loader.Env = daemon.Env
+	if output, err := loader.CombinedOutput(); err != nil {
+		return fmt.Errorf("swanctl: %w\n%s", err, output)
+	}
+	return nil
+}

@@ -1,0 +1,173 @@
+package bench
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"sync"
+	"time"
+
+	"epdg/bench/internal/load"
+	"epdg/bench/internal/rig"
+)
+
+// TrafficOptions describe a run of [Traffic].
+type TrafficOptions struct {
+	Target
+	Output
+	// Pattern is "voice", "imix" or "bulk".
+	Pattern string
+	// Tunnels has the number for each step of the run, in rising order.
+	Tunnels []int
+	// Rate is in packets a second each way, over all tunnels. Zero is 50 for each tunnel, as in a call.
+	Rate   float64
+	Length time.Duration
+	// Search finds the highest rate that loses under 0.1 %, and then runs at half of that.
+	Search bool
+	// Storm is how many further handsets attach and leave each second during the last trial of a step.
+	Storm float64
+}
+
+const (
+	callRate     = 50
+	tolerated    = 0.001
+	searchLength = time.Second
+	fillAtOnce   = 32
+	// costedAttaches is how many of a step's last attaches its cost is taken from.
+	costedAttaches = 10_000
+	// stormTime is how long a storm's attaches may take before it runs out of subscribers.
+	stormTime = 5
+)
+
+// Traffic loads a gateway's datapath.
+func Traffic(ctx context.Context, o TrafficOptions) error {
+	if err := o.check(); err != nil {
+		return err
+	}
+	o.progress("starting")
+	s, err := o.open(ctx, slices.Max(o.Tunnels)+int(math.Ceil(stormTime*o.Storm)), "")
+	if err != nil {
+		return err
+	}
+	run := &trafficRun{TrafficOptions: o, stage: s}
+	defer func() { s.close(run.tunnels) }()
+	if err = s.Serve(); err != nil {
+		return err
+	}
+	figures := trafficFigures{Pattern: o.Pattern, Steps: []*stepFigures{}}
+	for _, count := range o.Tunnels {
+		step := &stepFigures{Tunnels: count}
+		if err = run.fill(ctx, step); err != nil {
+			break
+		}
+		figures.Steps = append(figures.Steps, step)
+		if err = run.step(ctx, step); err != nil {
+			break
+		}
+	}
+	if ctx.Err() != nil {
+		err = nil
+	}
+	if err = cmp.Or(s.fault(), err); err != nil && len(figures.Steps) == 0 {
+		return err
+	}
+	return errors.Join(err, publish(ctx, o.Output, figures, figures.report(s.setting)))
+}
+
+func (o TrafficOptions) check() error {
+	errs := []error{inRange("the rate", o.Rate, 0, maxPackets), inRange("the length", o.Length, time.Millisecond, maxLength), inRange("the storm", o.Storm, 0, maxActs)}
+	if _, known := load.Patterns[o.Pattern]; !known {
+		errs = append(errs, fmt.Errorf("the pattern is %q, and must be voice, imix or bulk", o.Pattern))
+	}
+	if o.Gateway != "" && (!o.Server.IsValid() || o.Server.Port() == 0 || o.Server.Addr().IsUnspecified()) {
+		errs = append(errs, errors.New("a named gateway needs a server behind it, with an address and a port"))
+	}
+	if len(o.Tunnels) == 0 {
+		errs = append(errs, errors.New("the number of tunnels is missing"))
+	}
+	least := 1
+	for _, count := range o.Tunnels {
+		errs, least = append(errs, inRange("a number of tunnels", count, least, maxTunnels)), count+1
+	}
+	return errors.Join(errs...)
+}
+
+type trafficRun struct {
+	TrafficOptions
+	*stage
+	tunnels []*load.Tunnel
+}
+
+func (r *trafficRun) fill(ctx context.Context, step *stepFigures) error {
+	var before rig.Memory
+	if r.rig != nil {
+		before = r.rig.Memory()
+	}
+	missing := step.Tunnels - len(r.tunnels)
+	for _, count := range []int{max(0, missing-costedAttaches), min(missing, costedAttaches)} {
+		used, told := r.measure(), time.Now()
+		added, err := r.Fill(ctx, count, fillAtOnce, func(up int) {
+			if time.Since(told) > time.Second {
+				told = time.Now()
+				r.progress("attaching: %d of %d tunnels", len(r.tunnels)+up, step.Tunnels)
+			}
+		})
+		if r.tunnels = append(r.tunnels, added...); err != nil {
+			return err
+		}
+		step.AttachesPerCPUSecond = perCPUSecond(float64(count), used())
+	}
+	if r.rig != nil && missing >= 1000 { // or else it is mostly noise
+		step.OctetsPerTunnel = r.rig.Memory().PerTunnel(before, missing)
+	}
+	return nil
+}
+
+func (r *trafficRun) step(ctx context.Context, step *stepFigures) (err error) {
+	rate := cmp.Or(r.Rate, float64(callRate*step.Tunnels))
+	r.trial(ctx, min(rate, 1000), 100*time.Millisecond) // for neighbours to be resolved
+	if r.Search {
+		step.HighestRate, err = load.Search(min(rate, 50_000), func(rate float64) (bool, error) {
+			t := r.trial(ctx, rate, searchLength)
+			if ctx.Err() == nil {
+				step.Search = append(step.Search, t)
+			}
+			return t.passes(), ctx.Err()
+		})
+		if rate = step.HighestRate / 2; err != nil {
+			return err
+		} else if rate == 0 {
+			return errors.New("even the lowest rate loses packets")
+		}
+	}
+	var storm sync.WaitGroup
+	crowd := r.NewCrowd()
+	storm.Go(func() {
+		crowd.Play(ctx, load.Schedule{Count: int(r.Storm * r.Length.Seconds()), Rate: r.Storm}, load.Attach, crowd.Visit)
+	})
+	step.Trial = new(r.trial(ctx, rate, r.Length))
+	storm.Wait()
+	if step.StormAttaches = crowd.Settle(); r.Storm > 0 {
+		step.Trial.PacketsPerCPUSecond, step.Trial.MbitPerCPUSecond = 0, 0 // the attaches had their share
+	}
+	for _, t := range r.tunnels {
+		if t.Context().Err() != nil {
+			step.Lost++
+		}
+	}
+	return ctx.Err()
+}
+
+func (r *trafficRun) trial(ctx context.Context, rate float64, length time.Duration) trialFigures {
+	heading := fmt.Sprintf("%d tunnels, %.0f packets a second each way", len(r.tunnels), rate)
+	r.progress("%s", heading)
+	used := r.measure()
+	outcome := r.Run(ctx, load.Trial{
+		Tunnels: r.tunnels, Pattern: load.Patterns[r.Pattern], Length: length, Rate: rate,
+		Progress: func(sent, received int) { r.progress("%s: %d sent, %d received", heading, sent, received) },
+	})
+	return newTrialFigures(rate, outcome, used())
+}
