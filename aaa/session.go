@@ -154,7 +154,7 @@ func (s *Session) takeAnswer(reply *diameter.Message) (answer Answer, err error)
 		s.open = result == diameter.UnknownSession // as it may be to a request that came twice
 		return answer, newRefusal(reply)
 	}
-	s.server = diameter.Identity{Host: diameter.OriginHost.In(reply.AVPs), Realm: diameter.OriginRealm.In(reply.AVPs)}
+	s.server = reply.Origin()
 	s.state = diameter.State.In(reply.AVPs)
 	if answer.EAP == nil {
 		return Answer{}, errors.New("the AAA server's answer has no EAP packet")

@@ -24,6 +24,15 @@ type CompareOptions struct {
 	Length time.Duration
 	// Tunnels is how many attaches are timed, and how many calls epdg has.
 	Tunnels int
+	// Only, if set, names the lines to measure.
+	Only []string
+}
+
+type line struct{ name, unit string }
+
+var lines = []line{
+	{"voice", "packets per CPU-second"}, {"bulk-cbc", "Mbit per CPU-second"}, {"bulk-gcm", "Mbit per CPU-second"},
+	{"attach", "attaches per CPU-second"}, {"memory", "kB per tunnel"},
 }
 
 // work is one line of the comparison that is traffic.
@@ -35,6 +44,9 @@ var works = []work{{"voice", "voice", usualESP}, {"bulk-cbc", "bulk", usualESP},
 
 // windows are the numbers of packets under way that each gateway may choose from.
 var windows = []int{64, 256, 1024}
+
+// memoryRounds are enough for a figure that hardly varies, and takes long.
+const memoryRounds = 3
 
 type result struct {
 	Name       string  `json:"name"`
@@ -55,6 +67,7 @@ type contender struct {
 	name    string
 	options rig.Options
 	calls   int // the tunnels that its voice goes over
+	atOnce  int // attaches under way
 	rounds  map[string][]float64
 }
 
@@ -73,6 +86,11 @@ func Compare(ctx context.Context, o CompareOptions) error {
 	); err != nil {
 		return err
 	}
+	for _, name := range o.Only {
+		if !slices.ContainsFunc(lines, func(l line) bool { return l.name == name }) {
+			return fmt.Errorf("%q is none of voice, bulk-cbc, bulk-gcm, attach and memory", name)
+		}
+	}
 	cores, err := rig.SplitCores()
 	if err != nil {
 		return err
@@ -80,16 +98,16 @@ func Compare(ctx context.Context, o CompareOptions) error {
 	defer cores.Close()
 	subscribers := 2*o.Tunnels + len(works)
 	c := &comparison{CompareOptions: o, cores: cores, contenders: []*contender{
-		{"epdg", rig.Options{Cores: cores, Subscribers: subscribers, Program: o.Program, Datapath: o.Datapath}, o.Tunnels, map[string][]float64{}},
-		// It looks through a list of all its SAs for each packet, so one suits it best.
-		{"strongSwan", rig.Options{Cores: cores, Subscribers: subscribers, Plugins: o.Plugins}, 1, map[string][]float64{}},
+		{"epdg", rig.Options{Cores: cores, Subscribers: subscribers, Moderated: true, Program: o.Program, Datapath: o.Datapath}, o.Tunnels, fillAtOnce, map[string][]float64{}},
+		// It looks through a list of all its SAs for each packet, so one suits it best. Two attaches at once can crash it.
+		{"strongSwan", rig.Options{Cores: cores, Subscribers: subscribers, Moderated: true, Plugins: o.Plugins}, 1, 1, map[string][]float64{}},
 	}}
 	for _, w := range works {
-		if err == nil {
+		if err == nil && o.wants(w.name) {
 			err = c.compareTraffic(ctx, w)
 		}
 	}
-	for turn := 0; turn < 2*o.Rounds && err == nil; turn++ {
+	for turn := 0; turn < 2*o.Rounds && err == nil && (o.wants("attach") || o.wants("memory")); turn++ {
 		err = c.measureAttaches(ctx, c.contenders[turn%2], turn/2)
 	}
 	if err != nil && ctx.Err() == nil {
@@ -97,6 +115,10 @@ func Compare(ctx context.Context, o CompareOptions) error {
 	}
 	results, err := c.results()
 	return errors.Join(err, publish(ctx, o.Output, map[string][]result{"results": results}, c.report(results)))
+}
+
+func (o CompareOptions) wants(name string) bool {
+	return len(o.Only) == 0 || slices.Contains(o.Only, name)
 }
 
 // start gives a contender a new rig, with tunnels yet to be attached.
@@ -120,10 +142,8 @@ func (c *comparison) start(ctx context.Context, who *contender, esp string) (*st
 	return s, nil
 }
 
-// attach keeps few under way, since strongSwan's Milenage plugin fails with many.
 func (who *contender) attach(ctx context.Context, s *stage, count int) ([]*load.Tunnel, error) {
-	const atOnce = 8
-	tunnels, err := s.Fill(ctx, count, atOnce, func(int) {})
+	tunnels, err := s.Fill(ctx, count, who.atOnce, func(int) {})
 	if err == nil && tunnels[0].Responder.Certificates == nil {
 		err = errors.New("it did not sign")
 	}
@@ -200,13 +220,18 @@ func (c *comparison) measureAttaches(ctx context.Context, who *contender, round 
 	if _, err := who.attach(ctx, s, c.Tunnels); err != nil {
 		return err
 	}
-	rate, before := perCPUSecond(float64(c.Tunnels), used()), s.rig.Memory()
+	who.rounds["attach"] = append(who.rounds["attach"], perCPUSecond(float64(c.Tunnels), used()))
+	if round >= memoryRounds || !c.wants("memory") {
+		return nil
+	}
+	before := s.rig.Memory(ctx)
 	if _, err := who.attach(ctx, s, c.Tunnels); err != nil {
 		return err
 	}
-	who.rounds["attach"] = append(who.rounds["attach"], rate)
-	who.rounds["memory"] = append(who.rounds["memory"], s.rig.Memory().PerTunnel(before, c.Tunnels)/1000)
-	return nil
+	if after := s.rig.Memory(ctx); ctx.Err() == nil {
+		who.rounds["memory"] = append(who.rounds["memory"], after.PerTunnel(before, c.Tunnels)/1000)
+	}
+	return ctx.Err()
 }
 
 func median(values []float64) float64 {
@@ -218,12 +243,9 @@ func median(values []float64) float64 {
 func (c *comparison) results() ([]result, error) {
 	floors, err := measureFloors()
 	results := []result{}
-	for _, line := range [][2]string{
-		{"voice", "packets per CPU-second"}, {"bulk-cbc", "Mbit per CPU-second"}, {"bulk-gcm", "Mbit per CPU-second"},
-		{"attach", "attaches per CPU-second"}, {"memory", "kB per tunnel"},
-	} {
-		r := result{Name: line[0], Unit: line[1], Floor: floors[line[0]]}
-		if r.Rounds.EPDG, r.Rounds.StrongSwan = c.contenders[0].rounds[r.Name], c.contenders[1].rounds[r.Name]; r.Rounds.StrongSwan == nil {
+	for _, l := range lines {
+		r := result{Name: l.name, Unit: l.unit, Floor: floors[l.name]}
+		if r.Rounds.EPDG, r.Rounds.StrongSwan = c.contenders[0].rounds[r.Name], c.contenders[1].rounds[r.Name]; r.Rounds.StrongSwan == nil || !c.wants(r.Name) {
 			continue
 		}
 		r.EPDG, r.StrongSwan = median(r.Rounds.EPDG), median(r.Rounds.StrongSwan)

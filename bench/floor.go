@@ -28,16 +28,17 @@ func measureFloors() (map[string]float64, error) {
 	}, errors.Join(err1, err2, err3, err4)
 }
 
-// timesASecond takes the best of a few spells, since the rest were disturbed.
-func timesASecond(batch int, do func()) (best float64) {
-	for range 5 {
+// timesASecond takes the median of a few spells.
+func timesASecond(batch int, do func()) float64 {
+	rates := make([]float64, 15)
+	for i := range rates {
 		began := time.Now()
 		for range batch {
 			do()
 		}
-		best = max(best, float64(batch)/time.Since(began).Seconds())
+		rates[i] = float64(batch) / time.Since(began).Seconds()
 	}
-	return best
+	return median(rates)
 }
 
 // packetFloor seals half the packets, and opens the other half.

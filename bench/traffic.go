@@ -38,6 +38,8 @@ const (
 	fillAtOnce   = 32
 	// costedAttaches is how many of a step's last attaches its cost is taken from.
 	costedAttaches = 10_000
+	// leastWeighed is the fewest tunnels whose memory is not lost in what a gateway needs once.
+	leastWeighed = 5000
 	// stormTime is how long a storm's attaches may take before it runs out of subscribers.
 	stormTime = 5
 )
@@ -103,10 +105,11 @@ type trafficRun struct {
 
 func (r *trafficRun) fill(ctx context.Context, step *stepFigures) error {
 	var before rig.Memory
-	if r.rig != nil {
-		before = r.rig.Memory()
-	}
 	missing := step.Tunnels - len(r.tunnels)
+	weighs := r.rig != nil && missing >= leastWeighed
+	if weighs {
+		before = r.rig.Memory(ctx)
+	}
 	for _, count := range []int{max(0, missing-costedAttaches), min(missing, costedAttaches)} {
 		used, told := r.measure(), time.Now()
 		added, err := r.Fill(ctx, count, fillAtOnce, func(up int) {
@@ -120,8 +123,8 @@ func (r *trafficRun) fill(ctx context.Context, step *stepFigures) error {
 		}
 		step.AttachesPerCPUSecond = perCPUSecond(float64(count), used())
 	}
-	if r.rig != nil && missing >= 1000 { // or else it is mostly noise
-		step.OctetsPerTunnel = r.rig.Memory().PerTunnel(before, missing)
+	if weighs {
+		step.OctetsPerTunnel = r.rig.Memory(ctx).PerTunnel(before, missing)
 	}
 	return nil
 }

@@ -9,26 +9,43 @@ struct block {
 };
 
 // BPF cannot rotate. Shifting a word that is written twice into 64 bits does.
-static __always_inline u64 doubled(u32 x) { return (u64)x << 32 | x; }
+static __always_inline u64 doubled(u64 word)
+{
+	u64 high = word << 32;
+	barrier_var(high);
+	return high | word;
+}
+
+// plus adds modulo 2^32. SHA-256's state leaves two of BPF's ten registers free, and the barriers in this
+// file hold the compiler to an order of steps that needs no more.
+static __always_inline u64 plus(u64 x, u64 y)
+{
+	u64 sum = (u32)((u32)x + (u32)y);
+	barrier_var(sum);
+	return sum;
+}
 
 static __always_inline u32 rotl(u32 x, int n) { return x << n | x >> (32 - n); }
 
 // The xor of x rotated right by a, by b and by c, where a < b < c.
-static __always_inline u32 rotr3(u32 x, int a, int b, int c)
+static __always_inline u64 rotr3(u64 x, int a, int b, int c)
 {
 	u64 d = doubled(x);
-	return ((d >> (c - b) ^ d) >> (b - a) ^ d) >> a;
+	u64 sum = d >> (c - b) ^ d;
+	barrier_var(sum);
+	return (sum >> (b - a) ^ d) >> a;
 }
 
-// The xor of x rotated right by a and by b, and shifted right by s.
-static __always_inline u32 rotr2_shr(u32 x, int a, int b, int s)
+// The xor of a doubled word rotated right by a and by b, and shifted right by s.
+static __always_inline u64 rotr2_shr(u64 d, int a, int b, int s)
 {
-	u64 d = doubled(x);
-	return (u32)((d >> (b - a) ^ d) >> a) ^ x >> s;
+	u64 sum = d >> (b - a) ^ d;
+	barrier_var(sum);
+	return (u32)(sum >> a) ^ (u32)d >> s;
 }
 
-static __always_inline u32 choose(u32 x, u32 y, u32 z) { return z ^ (x & (y ^ z)); }
-static __always_inline u32 majority(u32 x, u32 y, u32 z) { return y ^ ((x ^ y) & (y ^ z)); }
+static __always_inline u64 choose(u64 x, u64 y, u64 z) { return z ^ (x & (y ^ z)); }
+static __always_inline u64 majority(u64 x, u64 y, u64 z) { return y ^ ((x ^ y) & (y ^ z)); }
 
 __noinline int sha1_block(struct digest *state, const struct block *block)
 {
@@ -67,20 +84,41 @@ __noinline int sha256_block(struct digest *state, const struct block *block)
 	};
 	if (!state || !block)
 		return -1;
-	volatile u32 w[16];
-	u32 a = state->h[0], b = state->h[1], c = state->h[2], d = state->h[3];
-	u32 e = state->h[4], f = state->h[5], g = state->h[6], h = state->h[7];
+	volatile u64 w[16]; // doubled
+	volatile u32 partial;
+	struct digest *volatile result = state;
+#pragma unroll
+	for (int t = 0; t < 16; t++)
+		w[t] = doubled(bpf_ntohl(block->word[t]));
+	u64 a = state->h[0], b = state->h[1], c = state->h[2], d = state->h[3];
+	u64 e = state->h[4], f = state->h[5], g = state->h[6], h = state->h[7];
 
 #pragma unroll
 	for (int t = 0; t < 64; t++) {
-		u32 word = t < 16 ? bpf_ntohl(block->word[t])
-				  : rotr2_shr(w[(t - 2) & 15], 17, 19, 10) + w[(t - 7) & 15] +
-					    rotr2_shr(w[(t - 15) & 15], 7, 18, 3) + w[t & 15];
-		w[t & 15] = word;
-		u32 t1 = h + rotr3(e, 6, 11, 25) + choose(e, f, g) + k[t] + word;
-		u32 t2 = rotr3(a, 2, 13, 22) + majority(a, b, c);
-		h = g, g = f, f = e, e = d + t1, d = c, c = b, b = a, a = t1 + t2;
+		if (t < 16) {
+			h = plus(h, w[t]);
+		} else {
+			u64 word = rotr2_shr(w[(t - 15) & 15], 7, 18, 3);
+			word = plus(word, w[t & 15]);
+			word = plus(word, w[(t - 7) & 15]);
+			partial = word;
+			word = rotr2_shr(w[(t - 2) & 15], 17, 19, 10);
+			word = plus(word, partial);
+			h = plus(h, word);
+			if (t < 62)
+				w[t & 15] = doubled(word);
+		}
+		h = plus(h, k[t]);
+		h = plus(h, choose(e, f, g));
+		h = plus(h, rotr3(e, 6, 11, 25));
+		d = plus(d, h);
+		barrier_var(b);
+		h = plus(h, majority(a, b, c));
+		h = plus(h, rotr3(a, 2, 13, 22));
+		u64 next = h;
+		h = g, g = f, f = e, e = d, d = c, c = b, b = a, a = next;
 	}
+	state = result;
 	state->h[0] += a, state->h[1] += b, state->h[2] += c, state->h[3] += d;
 	state->h[4] += e, state->h[5] += f, state->h[6] += g, state->h[7] += h;
 	return 0;

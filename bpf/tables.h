@@ -10,11 +10,20 @@ struct traffic {
 	u64 packets, octets;
 };
 
+// See trains.h.
+struct trains {
+	u64 last_large, last_handed;
+	u32 handed, done; // counts of packets, which wrap
+	u32 overtakes;    // since Go last had none
+	int score;
+};
+
 // What changes with each packet, whether a program or Go handles it.
 struct state {
 	u64 sequence;
 	struct window window;
 	struct traffic uplink, downlink;
+	struct trains trains[2]; // by direction; the downlink's count in the child that is tried first
 	struct fragments fragments;
 	u32 mark; // of its downlink; see remark
 };

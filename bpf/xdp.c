@@ -14,6 +14,7 @@
 // checksums. Whatever these programs let by unchanged reaches the Go forwarder.
 
 #include "esp.h"
+#include "trains.h"
 #include "tunnel.h"
 
 // The kernel's crypto functions are open to GPL-compatible programs only.
@@ -139,6 +140,8 @@ static __always_inline int from_handset(struct xdp_md *ctx, struct scratch *scra
 	// A packet from a new address is for Go, which tells IKE that the handset may have moved.
 	if (!child || child->uplink_spi != spi || !same_path(&in->path, current_path(child)))
 		return XDP_PASS;
+	if (hand_over(&child->state.trains[UPLINK], in->payload_len, 1))
+		return XDP_PASS;
 	if (in->payload_len > ESP_MAX_LEN || !load(ctx, in->payload_at, scratch->buffer.data, bounded(in->payload_len)))
 		return XDP_PASS;
 
@@ -180,12 +183,18 @@ static __always_inline int from_handset(struct xdp_md *ctx, struct scratch *scra
 	return verdict;
 }
 
+static __always_inline bool hand_over_downlink(u32 first_slot, u32 len, u32 packets)
+{
+	struct child *first = bpf_map_lookup_elem(&children, &first_slot);
+	return first && hand_over(&first->state.trains[DOWNLINK], len, packets);
+}
+
 static __always_inline int from_pgw(struct xdp_md *ctx, struct scratch *scratch)
 {
 	struct arrival *in = &scratch->arrival;
 	struct bearer *bearer = bearer_of(in);
 	u32 end = pdu_len(in), inner_at = GTPU_HEADER_LEN;
-	if (!bearer || end > ESP_MAX_LEN)
+	if (!bearer || hand_over_downlink(first_child_of(bearer), end, 1) || end > ESP_MAX_LEN)
 		return XDP_PASS;
 	if (in->words[0] >> 24 != GTPU_VERSION_1) {
 		if (!load(ctx, in->payload_at, scratch->buffer.data, bounded(end)))
@@ -267,7 +276,8 @@ int steer(struct __sk_buff *skb)
 				   : bpf_skb_load_bytes(skb, offsetof(struct ipv6hdr, daddr), octets, 8);
 	struct address destination = {load_be64(octets), load_be32(octets)};
 	u64 key = address_key(version, &destination);
-	if (failed || !bpf_map_lookup_elem(&by_address, &key))
+	u32 *first = failed ? NULL : bpf_map_lookup_elem(&by_address, &key);
+	if (!first || hand_over_downlink(READ_ONCE(*first), skb->gso_size ?: skb->len, skb->gso_segs ?: 1))
 		return TC_ACT_UNSPEC;
 
 	if (bpf_skb_change_head(skb, ETH_HLEN, 0) || bpf_skb_store_bytes(skb, 0, &eth, ETH_HLEN, 0)) {

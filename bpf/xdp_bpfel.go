@@ -33,6 +33,7 @@ const (
 	xdpProgSetCipher      = "set_cipher"
 	xdpProgSteer          = "steer"
 	xdpProgTransmit       = "transmit"
+	xdpVarGoAwakeUntil    = "go_awake_until"
 	xdpVarMtu             = "mtu"
 	xdpVarOpenedMark      = "opened_mark"
 	xdpVarSealIfindex     = "seal_ifindex"
@@ -111,6 +112,7 @@ type xdpMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpVariableSpecs struct {
+	GoAwakeUntil   *ebpf.VariableSpec `ebpf:"go_awake_until"`
 	Mtu            *ebpf.VariableSpec `ebpf:"mtu"`
 	OpenedMark     *ebpf.VariableSpec `ebpf:"opened_mark"`
 	SealIfindex    *ebpf.VariableSpec `ebpf:"seal_ifindex"`
@@ -169,6 +171,7 @@ func (m *xdpMaps) Close() error {
 //
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpVariables struct {
+	GoAwakeUntil   *ebpf.Variable `ebpf:"go_awake_until"`
 	Mtu            *ebpf.Variable `ebpf:"mtu"`
 	OpenedMark     *ebpf.Variable `ebpf:"opened_mark"`
 	SealIfindex    *ebpf.Variable `ebpf:"seal_ifindex"`

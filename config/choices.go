@@ -129,3 +129,15 @@ const (
 )
 
 func (LogFormat) words() []string { return []string{"text", "json"} }
+
+// Bulk says where trains of large packets go in [ModeXDP].
+type Bulk string
+
+// The choices.
+const (
+	BulkAuto      Bulk = "auto" // by the number of cores
+	BulkXDP       Bulk = "xdp"
+	BulkUserspace Bulk = "userspace"
+)
+
+func (Bulk) words() []string { return []string{"auto", "xdp", "userspace"} }

@@ -120,6 +120,7 @@ type Datapath struct {
 	Interfaces       []string `yaml:"interfaces"`
 	EgressInterfaces []string `yaml:"egress_interfaces"`
 	MTU              int      `yaml:"mtu"`
+	Bulk             Bulk     `yaml:"bulk"`
 }
 
 // Admin is how operators reach a running gateway.
@@ -175,7 +176,7 @@ func Default() *Config {
 			Tunnels: 100_000, PDNConnectionsPerUE: maxConnectionsPerUE, ChildSAsPerIKESA: 8,
 			HalfOpen: 8192, HalfOpenPerAddress: 1024, CookieThreshold: 64,
 		},
-		Datapath: Datapath{Mode: ModeAuto, MTU: 1400},
+		Datapath: Datapath{Mode: ModeAuto, MTU: 1400, Bulk: BulkAuto},
 		Admin:    Admin{Socket: "/run/epdg/admin.sock"},
 		State:    State{Dir: "/var/lib/epdg"},
 		Log:      Log{Format: LogText},

@@ -3,6 +3,7 @@ package datapath
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"epdg/internal/gtpu"
 	"epdg/internal/packet"
@@ -46,6 +47,9 @@ func (d *Datapath) newBearerSet(specs []Bearer) bearerSet {
 		if set.uplink.Add(b.target(), b.Filters); d.gtp == nil {
 			set.downlink.Add(b.target(), b.Filters)
 		}
+	}
+	if slices.Equal(set.uplink.Rules, set.downlink.Rules) { // as for most tunnels
+		set.downlink.Rules = set.uplink.Rules
 	}
 	return set
 }

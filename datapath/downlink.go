@@ -17,6 +17,7 @@ type downlink struct {
 	piece   []byte           // the fragment in hand
 	sealed  []byte           // likewise, for a stream
 	replies sink             // for ICMP errors
+	handed  receipts
 }
 
 func (d *Datapath) runDownlink() {
@@ -52,6 +53,7 @@ func (d *downlink) flush() {
 	}
 	d.used = d.used[:0]
 	d.replies.flush()
+	d.handed.sign()
 }
 
 // seal queues an IP packet for its handset. seal_downlink in bpf/xdp.c makes the same checks.
@@ -69,6 +71,9 @@ func (d *downlink) seal(inner []byte) Drop {
 
 // route takes a bearer only if a PGW has chosen one.
 func (d *downlink) route(t *Tunnel, b *bearer, inner []byte, flow *packet.Flow) Drop {
+	if len(t.route) > 0 && !d.handed.take(&t.route[0].state.trains[1]) {
+		return DropOvertaken
+	}
 	for _, c := range t.route {
 		if !flow.Between(c.Network, c.Handset) {
 			continue

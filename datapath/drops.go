@@ -25,6 +25,7 @@ const (
 	DropUnknownTEID                    // for no bearer
 	DropWrongPGW                       // from another address than that of its tunnel's PGW
 	DropDestinationAddress             // from a PGW, for an address that is not the handset's
+	DropOvertaken                      // waited for a process that stood still, while the offload went on
 	dropReasons
 
 	noDrop = dropReasons
@@ -34,7 +35,7 @@ var dropNames = [dropReasons]string{
 	"malformed", "unknown_spi", "replay", "integrity", "dummy", "inner_malformed", "source_address",
 	"selector", "no_tunnel", "sequence_exhausted", "send_failed", "not_tunnelled", "no_bearer", "rate",
 	"in_clear", "host_service",
-	"gtp_malformed", "unknown_teid", "wrong_pgw", "destination_address",
+	"gtp_malformed", "unknown_teid", "wrong_pgw", "destination_address", "overtaken",
 }
 
 func (d Drop) String() string { return dropNames[d] }

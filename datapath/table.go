@@ -56,6 +56,7 @@ type State struct {
 	sequence         esp.Sequence
 	window           esp.Window
 	uplink, downlink counters
+	trains           [2]trains // of the uplink, and of the tunnel's downlink if this is the first in its route
 	fragments        gtpu.Fragments
 	mark             atomic.Uint32 // of its downlink
 }

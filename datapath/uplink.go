@@ -18,6 +18,7 @@ func (d *Datapath) runUplink(conn *socket.Conn) {
 	plain := conn.Local().Port() == 0
 	var sealed []socket.Datagram
 	var flow packet.Flow
+	var handed receipts
 	onward := d.newSink()
 	for {
 		datagrams, err := reader.Read()
@@ -37,15 +38,16 @@ func (d *Datapath) runUplink(conn *socket.Conn) {
 
 		d.table.RLock()
 		for _, datagram := range sealed {
-			d.count(d.open(Path{Local: conn.Local(), Remote: datagram.Peer}, datagram.Data, &flow, onward), 1)
+			d.count(d.open(Path{Local: conn.Local(), Remote: datagram.Peer}, datagram.Data, &flow, &handed, onward), 1)
 		}
 		d.table.RUnlock()
 		onward.flush()
+		handed.sign()
 	}
 }
 
 // open sends on the IP packet inside an ESP packet. from_handset in bpf/xdp.c makes the same checks.
-func (d *Datapath) open(path Path, datagram []byte, flow *packet.Flow, onward sink) Drop {
+func (d *Datapath) open(path Path, datagram []byte, flow *packet.Flow, handed *receipts, onward sink) Drop {
 	spi, ok := esp.PacketSPI(datagram)
 	if !ok {
 		return DropMalformed
@@ -53,6 +55,9 @@ func (d *Datapath) open(path Path, datagram []byte, flow *packet.Flow, onward si
 	c := d.table.bySPI[spi]
 	if c == nil || c.isKept() { // which has only just been added
 		return DropUnknownSPI
+	}
+	if !handed.take(&c.state.trains[0]) {
+		return DropOvertaken
 	}
 	opened, err := c.open(datagram)
 	switch {

@@ -222,7 +222,7 @@ func (h *Handshake) Accept(grant Grant) error {
 	if !h.proved || h.child.Cipher == "" || h.current == nil {
 		return errors.New("ike: Accept without a successful FinishEAP")
 	}
-	c.local, c.remote = everything(), grant.Selectors
+	c.local, c.remote = everything, grant.Selectors
 	grant.Tunnel.Move(c.path, c.encapsulated())
 	answer := h.answer
 	first, err := c.answerChild(grant.Tunnel, h.first.Payloads, h.child, keyInput{nil, c.opening.nonceI, c.opening.nonceR}, &answer)

@@ -221,7 +221,7 @@ func (p *pair) initiation() Initiation {
 		InitNotifies: payload.Notifies{{Type: payload.FragmentationSupported}},
 		IDi:          payload.ID{Type: payload.RFC822, Data: "phone"},
 		Notifies:     payload.Notifies{{Type: payload.EAPOnlyAuthentication}, {Type: payload.MOBIKESupported}},
-		Selectors:    everything(), Tunnel: newFakeTunnel(),
+		Selectors:    everything, Tunnel: newFakeTunnel(),
 		Trust: func(Responder) error { return nil },
 		EAP:   func([]byte, payload.Notifies) (EAPAnswer, error) { return EAPAnswer{MSK: testMSK}, nil },
 	}

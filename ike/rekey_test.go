@@ -179,7 +179,7 @@ func TestFurtherChildrenUpToTheLimit(t *testing.T) {
 		for _, c := range p.gateway.conn.route {
 			order = append(order, c.local...)
 		}
-		if want := []esp.Selector{narrowTo(6), narrowTo(5), everything()[0]}; !slices.Equal(order, want) {
+		if want := []esp.Selector{narrowTo(6), narrowTo(5), everything[0]}; !slices.Equal(order, want) {
 			p.Errorf("the gateway tries %v, want %v", order, want)
 		}
 	})
@@ -188,7 +188,7 @@ func TestFurtherChildrenUpToTheLimit(t *testing.T) {
 func childRequest(tsi esp.Selector, notifies ...payload.Notify) *wire.Payloads {
 	return &wire.Payloads{
 		SA: negotiate.Offer(negotiate.LaterChild, quickPolicy().ESP, randomBytes(4)), Nonce: randomBytes(32),
-		TSi: []esp.Selector{tsi}, TSr: everything(), Notifies: notifies,
+		TSi: []esp.Selector{tsi}, TSr: everything, Notifies: notifies,
 	}
 }
 

@@ -7,11 +7,10 @@ import (
 	"epdg/esp"
 )
 
-func everything() []esp.Selector {
-	return []esp.Selector{
-		esp.SelectPrefix(netip.PrefixFrom(netip.IPv4Unspecified(), 0)),
-		esp.SelectPrefix(netip.PrefixFrom(netip.IPv6Unspecified(), 0)),
-	}
+// everything is shared, and never changed.
+var everything = []esp.Selector{
+	esp.SelectPrefix(netip.PrefixFrom(netip.IPv4Unspecified(), 0)),
+	esp.SelectPrefix(netip.PrefixFrom(netip.IPv6Unspecified(), 0)),
 }
 
 func contains(outer, inner esp.Selector) bool {

@@ -76,7 +76,7 @@ func eapResponse(request *diameter.Message) (eap.Packet, error) {
 func (c *conversation) grant(request *diameter.Message) *grant {
 	g := &grant{
 		apn: c.apn, application: request.Application, via: request.Via.Peer.Host, conn: weak.Make(request.Via),
-		gateway: diameter.Identity{Host: diameter.OriginHost.In(request.AVPs), Realm: diameter.OriginRealm.In(request.AVPs)},
+		gateway: request.Origin(),
 	}
 	if c.card != nil {
 		g.account, g.known, g.hostMobility = c.account, c.account.subscriber, c.card.HostMobility()

@@ -72,6 +72,7 @@ func newBenchCompare() *cobra.Command {
 	flags.IntVar(&o.Rounds, "rounds", 5, "how many turns each gateway has at each work")
 	flags.DurationVar(&o.Length, "duration", 1500*time.Millisecond, "how long a turn of traffic lasts")
 	flags.IntVar(&o.Tunnels, "tunnels", 1000, "how many attaches are timed, and how many calls epdg carries")
+	flags.StringSliceVar(&o.Only, "only", nil, "measure only these `NAMES`: voice, bulk-cbc, bulk-gcm, attach or memory")
 	flags.StringVar(&o.Datapath, "datapath", "", "epdg's datapath `MODE` (default auto)")
 	flags.StringVar(&o.Plugins, "plugins", filepath.Join(cache, "epdg", "strongswan-plugins"), "the `FOLDER` of strongSwan's plugins, with eap-aka-3gpp")
 	return measuring(cmd, &o.Output, &o.Program, func() error { return bench.Compare(cmd.Context(), o) })

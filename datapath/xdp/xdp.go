@@ -37,6 +37,8 @@ type objects struct {
 	Steer          *ebpf.Program `ebpf:"steer"`
 	SealDownlink   *ebpf.Program `ebpf:"seal_downlink"`
 	Transmit       *ebpf.Program `ebpf:"transmit"`
+
+	GoAwakeUntil *ebpf.Variable `ebpf:"go_awake_until"`
 }
 
 // Open loads the programs and attaches them.
@@ -66,6 +68,9 @@ func (o *Offload) open(options Options) error {
 	}
 	if err == nil {
 		err = o.attach(options, pair)
+	}
+	if err == nil && options.HandOverTrains && o.AllowsGRO() {
+		o.stayAwake()
 	}
 	return err
 }

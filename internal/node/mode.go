@@ -3,6 +3,7 @@ package node
 import (
 	"errors"
 	"net/netip"
+	"runtime"
 	"slices"
 	"strings"
 
@@ -42,6 +43,9 @@ func describeXFRM(lacking xfrm.Lacking) string {
 func (n *Node) chooseMode(options *datapath.Options, wanted xdp.Options) error {
 	c := n.options.Config
 	wanted.Endpoints, wanted.Tunnels, wanted.MTU = options.Endpoints, c.Limits.Tunnels, options.MTU
+	// Go does a train for a third of the work, but on one core for each direction, and XDP on them all.
+	const fewCores = 6
+	wanted.HandOverTrains = c.Datapath.Bulk == config.BulkUserspace || c.Datapath.Bulk == config.BulkAuto && runtime.NumCPU() <= fewCores
 	mode, why, err := firstMode(c.Datapath.Mode, func(mode config.Mode) (string, error) {
 		if mode == config.ModeXFRM {
 			offload, err := xfrm.Open(wanted)

@@ -1,7 +1,6 @@
 package socket
 
 import (
-	"errors"
 	"net"
 	"net/netip"
 	"unsafe"
@@ -31,15 +30,23 @@ type Reader struct {
 // NewReader returns a reader with buffers of its own.
 func (c *Conn) NewReader() *Reader {
 	r := &Reader{conn: c, space: make([]byte, batchSize*maxDatagram), received: batchSize}
-	r.receive = func(fd uintptr) bool {
-		n, errno := mmsg(unix.SYS_RECVMMSG, fd, r.headers[:])
+	var waiting bool
+	r.receive = func(bell uintptr) bool {
+		n, errno := mmsg(unix.SYS_RECVMMSG, c.fd, r.headers[:])
 		if errno == 0 {
 			r.received = n
 		} else if c.plain {
-			discardErrors(fd)
+			discardErrors(c.fd)
 		}
 		// Any other error is about one datagram or one peer, and the caller just reads again.
-		return errno != unix.EAGAIN
+		switch empty := errno == unix.EAGAIN; {
+		case empty && !waiting:
+			listenFor(unix.EPOLLIN, bell, c.fd)
+		case !empty && waiting:
+			listenFor(0, bell, c.fd)
+		}
+		waiting = errno == unix.EAGAIN
+		return !waiting
 	}
 	return r
 }
@@ -52,8 +59,8 @@ func (r *Reader) Read() ([]Datagram, error) {
 		r.headers[i].SetControllen(len(r.envelopes[i].controls) * controlLen)
 	}
 	r.received, r.datagrams = 0, r.datagrams[:0]
-	if err := r.conn.raw.Read(r.receive); errors.Is(err, net.ErrClosed) {
-		return nil, err
+	if r.conn.bell.raw.Read(r.receive) != nil {
+		return nil, net.ErrClosed
 	}
 	for i := range r.received {
 		r.split(&r.envelopes[i], int(r.headers[i].Controllen), r.buffer(i)[:r.headers[i].length])

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"syscall"
 	"unsafe"
 
@@ -22,8 +23,10 @@ const (
 
 // Conn is a socket bound to one address. It is safe for concurrent use.
 type Conn struct {
-	conn  net.PacketConn
+	file  *os.File
 	raw   syscall.RawConn
+	fd    uintptr // for use while the bell is open
+	bell  bell
 	local netip.AddrPort
 	plain bool // ESP straight over IP
 	gauge *gauge
@@ -36,7 +39,7 @@ func ListenUDP(local netip.AddrPort) (*Conn, error) {
 		return nil, err
 	}
 	port := conn.LocalAddr().(*net.UDPAddr).AddrPort().Port()
-	return configure(&Conn{conn: conn, local: netip.AddrPortFrom(local.Addr(), port)}, conn)
+	return configure(&Conn{local: netip.AddrPortFrom(local.Addr(), port)}, conn)
 }
 
 // ListenESP opens a socket for IP protocol 50. Its ports are all zero.
@@ -49,18 +52,23 @@ func ListenESP(local netip.Addr) (*Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return configure(&Conn{conn: conn, local: netip.AddrPortFrom(local, 0), plain: true}, conn)
+	return configure(&Conn{local: netip.AddrPortFrom(local, 0), plain: true}, conn)
 }
 
-func configure(c *Conn, conn syscall.Conn) (_ *Conn, err error) {
-	if c.raw, err = conn.SyscallConn(); err == nil {
-		err = c.raw.Control(func(fd uintptr) { c.tune(int(fd)) })
+func configure(c *Conn, conn opened) (_ *Conn, err error) {
+	if c.file, c.bell, err = takeOver(conn); err != nil {
+		return nil, fmt.Errorf("socket %s: %w", c.local, err)
+	}
+	if c.raw, err = c.file.SyscallConn(); err == nil {
+		c.fd = c.file.Fd()
+		c.tune(int(c.fd))
 	}
 	if err == nil {
 		c.gauge, err = newGauge(c.local.Addr())
 	}
 	if err != nil {
-		c.conn.Close()
+		c.bell.file.Close()
+		c.file.Close()
 		return nil, fmt.Errorf("socket %s: %w", c.local, err)
 	}
 	return c, nil
@@ -110,7 +118,9 @@ func (c *Conn) Raw() syscall.RawConn { return c.raw }
 func (c *Conn) Local() netip.AddrPort { return c.local }
 
 // Close makes readers return [net.ErrClosed].
-func (c *Conn) Close() error { return errors.Join(c.conn.Close(), c.gauge.conn.Close()) }
+func (c *Conn) Close() error {
+	return errors.Join(c.bell.file.Close(), c.file.Close(), c.gauge.conn.Close())
+}
 
 // Send sends one datagram, the concatenation of parts. It never waits for room.
 func (c *Conn) Send(peer netip.AddrPort, parts ...[]byte) error {
@@ -119,7 +129,7 @@ func (c *Conn) Send(peer netip.AddrPort, parts ...[]byte) error {
 		to = &unix.SockaddrInet4{Addr: peer.Addr().As4(), Port: int(peer.Port())}
 	}
 	var sendErr error
-	if err := c.raw.Control(func(fd uintptr) { _, sendErr = unix.SendmsgBuffers(int(fd), parts, nil, to, 0) }); err != nil {
+	if err := c.raw.Control(func(fd uintptr) { _, sendErr = unix.SendmsgBuffers(int(fd), parts, nil, to, unix.MSG_DONTWAIT) }); err != nil {
 		return err
 	}
 	return sendErr

@@ -63,7 +63,7 @@ func (c *Conn) open(ctx context.Context, exchange func() (*Message, error)) (*Co
 		c.socket.Close()
 		return nil, fmt.Errorf("capabilities exchange: %w", err)
 	}
-	c.Peer = Identity{OriginHost.In(theirs.AVPs), OriginRealm.In(theirs.AVPs)}
+	c.Peer = theirs.Origin()
 	c.relay = slices.Contains(AuthApplicationID.All(theirs.AVPs), relay)
 	c.start()
 	return c, nil

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
+	"unique"
 
 	"github.com/fiorix/go-diameter/v4/diam"
 )
@@ -170,4 +171,9 @@ func (m *Message) Result() Result {
 	}
 	code, _ := resultCode.In(m.AVPs)
 	return Result(code)
+}
+
+// Origin returns the sender, in strings that its many sessions can share.
+func (m *Message) Origin() Identity {
+	return unique.Make(Identity{OriginHost.In(m.AVPs), OriginRealm.In(m.AVPs)}).Value()
 }

@@ -93,11 +93,17 @@ type trial struct {
 	tallies [2]*Tally // nil once it is over
 }
 
-// take takes a nil receiver.
+// take takes a nil receiver. After a short batch it rests, so that the next is longer; the kernel has noted the times.
 func (t *trial) take(way direction, datagrams []socket.Datagram) {
-	if t == nil {
+	if t == nil || len(datagrams) == 0 {
 		return
 	}
+	if t.count(way, datagrams); len(datagrams) < maxBatch {
+		time.Sleep(time.Millisecond)
+	}
+}
+
+func (t *trial) count(way direction, datagrams []socket.Datagram) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, d := range datagrams {

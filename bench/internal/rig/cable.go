@@ -16,11 +16,7 @@ import (
 // This file makes a veth pair like a cable between two network cards. Left alone, it would carry a sender's
 // large segments whole, and do the receiver's work on the sender's core.
 
-const (
-	ringLen = 4096 // packets that may wait for a receiver
-	// moderation is how long a receiver that has been busy waits for more, in nanoseconds, as a card delays its interrupt.
-	moderation = "100000"
-)
+const ringLen = 4096 // packets that may wait for a receiver
 
 func cable(a, b lab.Port) error {
 	if err := lab.Connect(a, b); err != nil {
@@ -59,15 +55,23 @@ func offload(name string) error {
 	if err := tool.Change(name, features); err != nil {
 		return err
 	}
+	return setInSysfs(name, "threaded", "1")
+}
+
+// moderate has a port that has been busy look for more after 0.2 ms, as a card delays its interrupt. Until then no sender need wake it.
+func moderate(port lab.Port) error {
+	return port.Host.Do(func() error {
+		return errors.Join(setInSysfs(port.Name, "gro_flush_timeout", "200000"), setInSysfs(port.Name, "napi_defer_hard_irqs", "2"))
+	})
+}
+
+func setInSysfs(device, setting, value string) error {
 	sysfs, err := openSysfs()
 	if err != nil {
 		return err
 	}
 	defer sysfs.Close()
-	set := func(setting, value string) error {
-		return os.WriteFile(fmt.Sprintf("/proc/self/fd/%d/class/net/%s/%s", sysfs.Fd(), name, setting), []byte(value), 0)
-	}
-	return errors.Join(set("gro_flush_timeout", moderation), set("napi_defer_hard_irqs", "2"), set("threaded", "1"))
+	return os.WriteFile(fmt.Sprintf("/proc/self/fd/%d/class/net/%s/%s", sysfs.Fd(), device, setting), []byte(value), 0)
 }
 
 // openSysfs returns the view of the thread's network namespace, which is mounted nowhere.

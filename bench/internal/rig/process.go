@@ -91,8 +91,13 @@ func (m Memory) PerTunnel(earlier Memory, tunnels int) float64 {
 	return float64(m.Resident-earlier.Resident+max(0, m.Kernel-earlier.Kernel))/float64(tunnels) + float64(m.Maps)
 }
 
-// Memory reads it now.
-func (r *Rig) Memory() Memory {
+// Memory first leaves the gateway idle for a while, unless ctx ends.
+func (r *Rig) Memory(ctx context.Context) Memory {
+	const rest = 2 * time.Second
+	select {
+	case <-ctx.Done():
+	case <-time.After(rest):
+	}
 	m := Memory{
 		Resident: 1024 * field(fmt.Sprintf("/proc/%d/smaps_rollup", r.gateway.pid), "Rss"),
 		Kernel:   1024 * field("/proc/meminfo", "SUnreclaim"),

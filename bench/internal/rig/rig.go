@@ -30,6 +30,8 @@ type Options struct {
 	Datapath         string
 	GTP              bool
 	Subscribers      int
+	// Moderated spares the gateway the cost of waking the generator's core for each packet, and adds to latency.
+	Moderated bool
 }
 
 // Rig is a running gateway and its surroundings.
@@ -65,6 +67,9 @@ func Start(ctx context.Context, options Options) (*Rig, error) {
 	for _, port := range r.ports {
 		if err == nil {
 			err = options.Cores.pinReceiver(port, port.Host == r.host)
+		}
+		if err == nil && options.Moderated && port.Host != r.host {
+			err = moderate(port)
 		}
 	}
 	if errors.Is(err, os.ErrPermission) {

@@ -33,6 +33,8 @@ type Options struct {
 	Tunnels int
 	// MTU is as in [datapath.Options].
 	MTU int
+	// HandOverTrains has XDP leave trains of large packets to the forwarder, while that runs.
+	HandOverTrains bool
 }
 
 // Engine does the ESP of the children that have a slot. It is called for one tunnel at a time, but for many at once.

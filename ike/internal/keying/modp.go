@@ -2,6 +2,7 @@ package keying
 
 import (
 	"crypto/rand"
+	"crypto/subtle"
 	"errors"
 	"math/big"
 	"sync"
@@ -15,6 +16,8 @@ import (
 type modpGroup struct {
 	prime       *bigmod.Modulus
 	exponentLen int // at least twice the group's strength (RFC 3526 8), in octets
+	// powers[i][d] is the generator to the power of d * 16^i. For 2,048 bits they take 256 kB.
+	powers [][16]*bigmod.Nat
 }
 
 // The sizes and offsets are those of RFC 7296 B.2 and RFC 3526.
@@ -30,8 +33,44 @@ var modpGroups = map[suite.Group]func() *modpGroup{
 func lazyMODP(bits uint, offset int64, exponentLen int) func() *modpGroup {
 	return sync.OnceValue(func() *modpGroup {
 		prime, _ := bigmod.NewModulus(oakleyPrime(bits, offset).Bytes()) // fails below 2 only
-		return &modpGroup{prime, exponentLen}
+		return &modpGroup{prime, exponentLen, tabulate(prime, 2*exponentLen)}
 	})
+}
+
+func tabulate(prime *bigmod.Modulus, digits int) [][16]*bigmod.Nat {
+	powers, base := make([][16]*bigmod.Nat, digits), small(2, prime)
+	for i := range powers {
+		power := small(1, prime)
+		for digit := range powers[i] {
+			powers[i][digit] = power
+			power = small(1, prime).Mul(power, prime).Mul(base, prime)
+		}
+		base = power
+	}
+	return powers
+}
+
+func small(value uint, prime *bigmod.Modulus) *bigmod.Nat {
+	return bigmod.NewNat().SetUint(value).ExpandFor(prime)
+}
+
+// generate raises the generator to a big-endian power, with one multiplication for each hexadecimal digit and no squaring.
+// It reads every entry of the table, so that the cache shows nothing of the exponent.
+func (g *modpGroup) generate(exponent []byte) []byte {
+	product, factor := small(1, g.prime), small(0, g.prime)
+	chosen := factor.Bits()
+	for i := range g.powers {
+		digit := exponent[len(exponent)-1-i/2] >> (i % 2 * 4) & 15
+		clear(chosen)
+		for candidate, power := range g.powers[i] {
+			mask := -uint(subtle.ConstantTimeByteEq(uint8(candidate), digit))
+			for limb, value := range power.Bits()[:len(chosen)] {
+				chosen[limb] |= value & mask
+			}
+		}
+		product.Mul(factor, g.prime)
+	}
+	return product.Bytes(g.prime)
 }
 
 // oakleyPrime is 2^bits - 2^(bits-64) - 1 + 2^64 * (floor(2^(bits-130) * pi) + offset).
@@ -61,13 +100,12 @@ func arctanOfInverse(x int64, scale uint) *big.Int {
 func (g *modpGroup) newShare(group suite.Group) *Share {
 	exponent := make([]byte, g.exponentLen)
 	rand.Read(exponent)
-	power := func(base *bigmod.Nat) []byte { return bigmod.NewNat().Exp(base, exponent, g.prime).Bytes(g.prime) }
-	return &Share{group, power(bigmod.NewNat().SetUint(2).ExpandFor(g.prime)), func(peer []byte) ([]byte, error) {
+	return &Share{group, g.generate(exponent), func(peer []byte) ([]byte, error) {
 		defer clear(exponent)
 		base, err := bigmod.NewNat().SetBytes(peer, g.prime)
 		if err != nil || base.IsZero()|base.IsOne()|base.IsMinusOne(g.prime) != 0 {
 			return nil, errors.New("it is not between 1 and p-1") // RFC 6989 2.1
 		}
-		return power(base), nil
+		return bigmod.NewNat().Exp(base, exponent, g.prime).Bytes(g.prime), nil
 	}}
 }

@@ -1,0 +1,41 @@
+package keying
+
+import (
+	"bytes"
+	"math/big"
+	"testing"
+
+	"filippo.io/bigmod"
+
+	"epdg/ike/suite"
+	"epdg/internal/testutil"
+)
+
+func TestTheTableGivesWhatPlainArithmeticDoes(t *testing.T) {
+	random := testutil.NewRandom(7)
+	for _, group := range []suite.Group{suite.MODP1024, suite.MODP1536, suite.MODP2048, suite.MODP3072} {
+		g := modpGroups[group]()
+		prime := new(big.Int).SetBytes(g.prime.Nat().Bytes(g.prime))
+		for _, exponent := range [][]byte{make([]byte, g.exponentLen), bytes.Repeat([]byte{0xff}, g.exponentLen), random.Bytes(g.exponentLen)} {
+			want := new(big.Int).Exp(big.NewInt(2), new(big.Int).SetBytes(exponent), prime)
+			if got := g.generate(exponent); !bytes.Equal(got, want.FillBytes(make([]byte, g.prime.Size()))) {
+				t.Errorf("%s: 2 to the %x is not %x", group, exponent, got)
+			}
+		}
+	}
+}
+
+func BenchmarkOurShare(b *testing.B) {
+	g := modpGroups[suite.MODP2048]()
+	exponent := testutil.NewRandom(7).Bytes(g.exponentLen)
+	b.Run("table", func(b *testing.B) {
+		for b.Loop() {
+			g.generate(exponent)
+		}
+	})
+	b.Run("plain", func(b *testing.B) {
+		for b.Loop() {
+			bigmod.NewNat().Exp(small(2, g.prime), exponent, g.prime)
+		}
+	})
+}
