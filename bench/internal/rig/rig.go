@@ -68,7 +68,7 @@ func Start(ctx context.Context, options Options) (*Rig, error) {
 		if err == nil {
 			err = options.Cores.pinReceiver(port, port.Host == r.host)
 		}
-		if err == nil && options.Moderated && port.Host != r.host {
+		if err == nil && options.Moderated {
 			err = moderate(port)
 		}
 	}
