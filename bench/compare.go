@@ -67,7 +67,6 @@ type contender struct {
 	name    string
 	options rig.Options
 	calls   int // the tunnels that its voice goes over
-	atOnce  int // attaches under way
 	rounds  map[string][]float64
 }
 
@@ -98,9 +97,9 @@ func Compare(ctx context.Context, o CompareOptions) error {
 	defer cores.Close()
 	subscribers := 2*o.Tunnels + len(works)
 	c := &comparison{CompareOptions: o, cores: cores, contenders: []*contender{
-		{"epdg", rig.Options{Cores: cores, Subscribers: subscribers, Moderated: true, Program: o.Program, Datapath: o.Datapath}, o.Tunnels, fillAtOnce, map[string][]float64{}},
-		// It looks through a list of all its SAs for each packet, so one suits it best. Two attaches at once can crash it.
-		{"strongSwan", rig.Options{Cores: cores, Subscribers: subscribers, Moderated: true, Plugins: o.Plugins}, 1, 1, map[string][]float64{}},
+		{"epdg", rig.Options{Cores: cores, Subscribers: subscribers, Moderated: true, Program: o.Program, Datapath: o.Datapath}, o.Tunnels, map[string][]float64{}},
+		// It looks through a list of all its SAs for each packet, so one suits it best.
+		{"strongSwan", rig.Options{Cores: cores, Subscribers: subscribers, Moderated: true, Plugins: o.Plugins}, 1, map[string][]float64{}},
 	}}
 	for _, w := range works {
 		if err == nil && o.wants(w.name) {
@@ -143,7 +142,7 @@ func (c *comparison) start(ctx context.Context, who *contender, esp string) (*st
 }
 
 func (who *contender) attach(ctx context.Context, s *stage, count int) ([]*load.Tunnel, error) {
-	tunnels, err := s.Fill(ctx, count, who.atOnce, func(int) {})
+	tunnels, err := s.Fill(ctx, count, fillAtOnce, func(int) {})
 	if err == nil && tunnels[0].Responder.Certificates == nil {
 		err = errors.New("it did not sign")
 	}

@@ -16,8 +16,10 @@ import (
 const charon = "/usr/lib/ipsec/charon"
 
 // The fastest settings that were found for ESP in user space: AES-NI ahead of OpenSSL, a large table, no cookies and no log.
+// Eight threads have standing jobs. One more suits one core, and with several the Milenage plugin can crash.
 const charonSettings = `charon {
   load = random nonce aesni openssl aes sha1 sha2 hmac gcm fips-prf kdf drbg pem pkcs1 pkcs8 x509 pubkey kernel-libipsec kernel-netlink socket-default vici eap-identity eap-aka eap-aka-3gpp
+  threads = 9
   dos_protection = no
   ikesa_table_size = 4096
   filelog {
