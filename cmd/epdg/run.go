@@ -44,7 +44,7 @@ func newRun() *cobra.Command {
 			return err
 		}
 		log.Info("gateway ready", "version", buildVersion(), "addresses", c.SWu.Addresses)
-		go node.ReturnIdleMemory(cmd.Context())
+		go node.KeepMemorySmall(cmd.Context())
 		select {
 		case <-cmd.Context().Done():
 			log.Info("gateway stopping")

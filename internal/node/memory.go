@@ -2,14 +2,18 @@ package node
 
 import (
 	"context"
+	"os"
 	"runtime/debug"
 	"runtime/metrics"
 	"time"
 )
 
-// ReturnIdleMemory gives the host back the garbage of a wave of attaches once that has passed, until ctx ends. An idle
-// process makes no more, so the runtime would keep it for minutes. This affects the whole process.
-func ReturnIdleMemory(ctx context.Context) {
+// KeepMemorySmall affects the whole process. Tunnels last for days and an attach is mostly arithmetic, so collecting early
+// costs little. Until ctx ends it also gives back the garbage of a wave of attaches, which an idle runtime would keep for minutes.
+func KeepMemorySmall(ctx context.Context) {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(25)
+	}
 	const look, quiet, leastGarbage = time.Second / 2, 64 << 10, 8 << 20
 	samples := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}, {Name: "/gc/heap/live:bytes"}}
 	var last, returned uint64 // of all that was ever allocated
@@ -20,7 +24,7 @@ func ReturnIdleMemory(ctx context.Context) {
 		case <-ticks:
 		}
 		metrics.Read(samples)
-		// By then the runtime would have collected once itself, so this at most doubles that cost.
+		// By then the runtime has collected several times itself, so this adds little.
 		allocated, live := samples[0].Value.Uint64(), samples[1].Value.Uint64()
 		if allocated-last < quiet && allocated-returned > max(leastGarbage, live) {
 			debug.FreeOSMemory()

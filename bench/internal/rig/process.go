@@ -98,18 +98,22 @@ func (r *Rig) Memory(ctx context.Context) Memory {
 	case <-ctx.Done():
 	case <-time.After(rest):
 	}
-	m := Memory{
+	return Memory{
 		Resident: 1024 * field(fmt.Sprintf("/proc/%d/smaps_rollup", r.gateway.pid), "Rss"),
 		Kernel:   1024 * field("/proc/meminfo", "SUnreclaim"),
+		Maps:     r.maps / r.options.Subscribers,
 	}
-	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", r.gateway.pid))
+}
+
+// mapsSize is for a gateway with no tunnels yet. What those add to hash maps is among the kernel's small objects.
+func (p *process) mapsSize() (octets int) {
+	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", p.pid))
 	for _, info := range descriptors {
 		if field(info, "map_id") != 0 {
-			m.Maps += field(info, "memlock")
+			octets += field(info, "memlock")
 		}
 	}
-	m.Maps /= r.options.Subscribers
-	return m
+	return octets
 }
 
 // field returns the number after a name in one of the kernel's files, or zero.

@@ -44,6 +44,7 @@ type Rig struct {
 	dir     string
 	host    *lab.Host // the gateway's
 	gateway *process
+	maps    int // octets
 	ports   []lab.Port
 	undo    []func()
 }
@@ -79,6 +80,7 @@ func Start(ctx context.Context, options Options) (*Rig, error) {
 		r.Close()
 		return nil, fmt.Errorf("building the lab: %w", err)
 	}
+	r.maps = r.gateway.mapsSize()
 	return r, nil
 }
 
