@@ -153,7 +153,7 @@ func (who *contender) attach(ctx context.Context, s *stage, count int) ([]*load.
 }
 
 func (c *comparison) compareTraffic(ctx context.Context, w work) error {
-	var trials []func() float64
+	var trials []func() (float64, error)
 	for _, who := range c.contenders {
 		c.progress("%s: starting %s", w.name, who.name)
 		s, err := c.start(ctx, who, w.esp)
@@ -171,14 +171,14 @@ func (c *comparison) compareTraffic(ctx context.Context, w work) error {
 		if plan.Window = c.bestWindow(ctx, s, w, plan); plan.Window == 0 {
 			return cmp.Or(s.fault(), fmt.Errorf("%s carries no %s traffic", who.name, w.name))
 		}
-		trials = append(trials, func() float64 { return c.measureTraffic(ctx, s, w, plan) })
+		trials = append(trials, func() (float64, error) { return c.measureTraffic(ctx, s, w, plan), s.fault() })
 	}
 	for round := range c.Rounds {
 		for i, who := range c.contenders {
 			c.progress("%s: round %d of %d, %s", w.name, round+1, c.Rounds, who.name)
-			figure := trials[i]()
-			if ctx.Err() != nil {
-				return ctx.Err()
+			figure, err := trials[i]()
+			if err = cmp.Or(ctx.Err(), err); err != nil || figure == 0 {
+				return cmp.Or(err, fmt.Errorf("%s has stopped carrying %s traffic", who.name, w.name))
 			}
 			who.rounds[w.name] = append(who.rounds[w.name], figure)
 		}
@@ -273,7 +273,11 @@ func (c *comparison) report(results []result) report.Report {
 	}
 	return report.Report{
 		Title: "epdg and strongSwan", Tables: []report.Table{table}, Plots: append([]report.Plot{ratios}, plots...),
-		Setting: fmt.Sprintf("Each on one core over veth, epdg with the datapath %s and strongSwan with ESP in user space. Medians of %d rounds.", c.datapath, c.Rounds),
-		Notes:   []string{"Above 1, epdg is better. The floor is the cryptography alone, in Go, and for memory the keys alone."},
+		Setting: fmt.Sprintf("Each on one core over veth, epdg with the datapath %s and strongSwan with ESP in user space. Medians of %d rounds, and for memory of %d.",
+			c.datapath, c.Rounds, min(c.Rounds, memoryRounds)),
+		Notes: []string{
+			"Above 1, epdg is better. The floor is the cryptography alone, in Go, and for memory the keys alone.",
+			"Bulk is trains of UDP in one tunnel, which the ports join by GRO. On one core, mode xdp hands those to Go.",
+		},
 	}
 }

@@ -35,6 +35,7 @@ const (
 	callRate     = 50
 	tolerated    = 0.001
 	searchLength = time.Second
+	longestQueue = searchLength / 50
 	fillAtOnce   = 32
 	// costedAttaches is how many of a step's last attaches its cost is taken from.
 	costedAttaches = 10_000
@@ -154,6 +155,7 @@ func (r *trafficRun) step(ctx context.Context, step *stepFigures) (err error) {
 	step.Trial = new(r.trial(ctx, rate, r.Length))
 	storm.Wait()
 	if step.StormAttaches = crowd.Settle(); r.Storm > 0 {
+		step.StormFailures = crowd.Second().Failed
 		step.Trial.PacketsPerCPUSecond, step.Trial.MbitPerCPUSecond = 0, 0 // the attaches had their share
 	}
 	for _, t := range r.tunnels {

@@ -25,17 +25,20 @@ type stepFigures struct {
 	HighestRate          float64        `json:"highest_rate,omitzero"`
 	Trial                *trialFigures  `json:"trial,omitzero"`
 	StormAttaches        int            `json:"storm_attaches,omitzero"`
+	StormFailures        int            `json:"storm_failures,omitzero"`
 }
 
 type trialFigures struct {
-	Rate                float64            `json:"rate"`
-	Directions          []directionFigures `json:"directions"`
-	Loss                float64            `json:"loss"`
-	GeneratorLimited    bool               `json:"generator_limited"`
-	GatewayBusy         float64            `json:"gateway_busy,omitzero"`
-	GeneratorBusy       float64            `json:"generator_busy,omitzero"`
-	PacketsPerCPUSecond float64            `json:"packets_per_cpu_second,omitzero"`
-	MbitPerCPUSecond    float64            `json:"mbit_per_cpu_second,omitzero"`
+	Rate       float64            `json:"rate"`
+	Directions []directionFigures `json:"directions"`
+	Loss       float64            `json:"loss"`
+	// Queued says that packets came ever later, so that the rate could not have been kept.
+	Queued              bool    `json:"queued"`
+	GeneratorLimited    bool    `json:"generator_limited"`
+	GatewayBusy         float64 `json:"gateway_busy,omitzero"`
+	GeneratorBusy       float64 `json:"generator_busy,omitzero"`
+	PacketsPerCPUSecond float64 `json:"packets_per_cpu_second,omitzero"`
+	MbitPerCPUSecond    float64 `json:"mbit_per_cpu_second,omitzero"`
 }
 
 type directionFigures struct {
@@ -62,14 +65,12 @@ func newTrialFigures(rate float64, outcome load.Outcome, usage rig.Usage) trialF
 		GatewayBusy: min(1, share(usage.Gateway, outcome.Length)), GeneratorBusy: min(1, share(usage.Generator, outcome.Length)),
 		PacketsPerCPUSecond: perCPUSecond(float64(packets), usage), MbitPerCPUSecond: perCPUSecond(megabits(octets), usage),
 	}
-	if t.Loss >= tolerated && t.GeneratorBusy > busiest && t.GatewayBusy < busiest {
-		t.GeneratorLimited = true
-	}
 	names := []string{"uplink", "downlink"}
 	if outcome.Up == nil {
 		names = []string{"round trip"}
 	}
 	for i, tally := range outcome.Tallies() {
+		t.Queued = t.Queued || tally.Latency.Percentile(90)-tally.Latency.Percentile(1) > longestQueue
 		t.Directions = append(t.Directions, directionFigures{
 			Name: names[i], Sent: tally.Sent, Received: tally.Received, Loss: tally.Loss(),
 			Duplicates: tally.Duplicates, Reordered: tally.Reordered, Overtaken: tally.Overtaken,
@@ -77,10 +78,13 @@ func newTrialFigures(rate float64, outcome load.Outcome, usage rig.Usage) trialF
 			Latency: percentilesOf(tally.Latency), Jitter: milliseconds(tally.Jitter()), delays: tally.Latency,
 		})
 	}
+	if !t.passes() && t.GeneratorBusy > busiest && t.GatewayBusy < busiest {
+		t.GeneratorLimited = true
+	}
 	return t
 }
 
-func (t trialFigures) passes() bool { return t.Loss < tolerated && !t.GeneratorLimited }
+func (t trialFigures) passes() bool { return t.Loss < tolerated && !t.Queued && !t.GeneratorLimited }
 
 func (f trafficFigures) report(setting string) report.Report {
 	r := report.Report{Title: "Traffic: " + f.Pattern, Setting: setting}
@@ -127,8 +131,8 @@ func (s *stepFigures) notes() (notes []string) {
 	if s.Trial != nil && s.Trial.GeneratorLimited {
 		note("the generator, not the gateway, fell short of the rate or lost packets")
 	}
-	if s.StormAttaches > 0 {
-		note(fmt.Sprintf("%d further handsets attached meanwhile", s.StormAttaches))
+	if s.StormAttaches+s.StormFailures > 0 {
+		note(fmt.Sprintf("%d further handsets attached meanwhile, and %d failed to", s.StormAttaches, s.StormFailures))
 	}
 	if s.Lost > 0 {
 		note(fmt.Sprintf("%d of them had been lost by the end", s.Lost))

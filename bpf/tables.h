@@ -12,7 +12,7 @@ struct traffic {
 
 // See trains.h.
 struct trains {
-	u64 last_large, last_handed;
+	u64 last_large, last_handed, last_train;
 	u32 handed, done; // counts of packets, which wrap
 	u32 overtakes;    // since Go last had none
 	int score;
@@ -113,6 +113,7 @@ enum drop {
 	DROP_NOT_TUNNELLED,
 	DROP_NO_BEARER,
 	DROP_RATE,
+	DROP_BACKLOG,
 	DROP_REASONS,
 };
 

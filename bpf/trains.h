@@ -4,53 +4,77 @@
 
 #include "tables.h"
 
+#define MILLISECOND 1000000LL
+
 #define LARGE_PACKET 768
-#define TRAIN_GAP_NS 100000ULL
-#define TRAIN_FORGOTTEN_NS 100000000ULL
-// A large packet that closely follows another scores 1, and any other loses 4.
+// A large packet that follows another within TRAIN_GAP scores 1, and any other loses 4.
+#define TRAIN_GAP (MILLISECOND / 10)
 #define TRAIN_SCORE 8
 #define MAX_SCORE 16
-// Packets that Go has not finished by then were lost on their way to it.
-#define WRITE_OFF_NS 500000000ULL
+#define TRAIN_FORGOTTEN (100 * MILLISECOND)
+
 #define MAX_OVERTAKES 32
+// Go's queues are for all tunnels, and for IKE. This is a quarter of the shortest.
+#define MAX_BACKLOG 512
+// Go has stalled if it frees no place in a full backlog for this long.
+#define STALL (50 * MILLISECOND)
+// What Go has not finished so long after a train, and after a pause in what followed, was lost on its way.
+#define WRITE_OFF (500 * MILLISECOND)
+#define PAUSE (10 * MILLISECOND)
+
+enum handling { KEEP, HAND_OVER, REFUSE };
 
 // Go keeps this ahead of the clock for as long as it runs and wants trains.
 volatile u64 go_awake_until;
 
+// since is negative if another CPU has just noted a later time.
+static __always_inline long since(u64 now, u64 then) { return now - then; }
+
 static __always_inline bool is_in_train(struct trains *trains, u32 packets, u64 now)
 {
-	u64 gap = now - trains->last_large;
-	int score = gap > TRAIN_FORGOTTEN_NS ? 0 : trains->score + (gap < TRAIN_GAP_NS ? 1 : -4);
+	long gap = since(now, trains->last_large);
+	int score = gap > TRAIN_FORGOTTEN ? 0 : trains->score + (gap < TRAIN_GAP ? 1 : -4);
 	score = (score < 0 ? 0 : score) + packets - 1;
 	trains->score = score > MAX_SCORE ? MAX_SCORE : score;
 	trains->last_large = now;
 	return score >= TRAIN_SCORE;
 }
 
-// hand_over is asked about every packet of a child in one direction, or a segment that stands for several.
-__noinline int hand_over(struct trains *trains, u32 len, u32 packets)
+// handle is asked about every packet of a child in one direction, or a segment that stands for several. It counts a refusal.
+__noinline enum handling handle(struct trains *trains, u32 len, u32 packets)
 {
 	if (!trains)
-		return false;
-	u32 done = READ_ONCE(trains->done);
-	bool waiting = (int)(trains->handed - done) > 0, large = len >= LARGE_PACKET;
-	if (!waiting && !large)
-		return false;
+		return KEEP;
+	u32 done = READ_ONCE(trains->done), handed = READ_ONCE(trains->handed);
+	int backlog = handed - done;
+	bool large = len >= LARGE_PACKET;
+	if (backlog <= 0 && !large)
+		return KEEP;
 
 	u64 now = bpf_ktime_get_ns();
 	bool awake = now < go_awake_until;
-	if (!waiting || (awake && now - trains->last_handed > WRITE_OFF_NS)) {
-		trains->handed = done;
-		trains->overtakes = waiting = 0;
+	if (backlog <= 0 || (awake && since(now, trains->last_train) > WRITE_OFF && since(now, trains->last_handed) > PAUSE)) {
+		if (backlog)
+			__sync_val_compare_and_swap(&trains->handed, handed, done);
+		trains->overtakes = backlog = 0;
 	}
-	bool wanted = (large && is_in_train(trains, packets, now)) || (waiting && trains->overtakes + packets > MAX_OVERTAKES);
-	if (wanted && awake && trains->overtakes <= MAX_OVERTAKES) {
-		__sync_fetch_and_add(&trains->handed, packets);
-		trains->last_handed = now;
-		return true;
+	bool in_train = large && is_in_train(trains, packets, now);
+	bool must_follow = backlog && trains->overtakes + packets > MAX_OVERTAKES;
+	if ((in_train || must_follow) && awake && trains->overtakes <= MAX_OVERTAKES) {
+		if (backlog < MAX_BACKLOG) {
+			trains->last_handed = now;
+			if (in_train)
+				trains->last_train = now;
+			__sync_fetch_and_add(&trains->handed, packets);
+			return HAND_OVER;
+		}
+		if (since(now, trains->last_handed) < STALL) {
+			count_drop(DROP_BACKLOG);
+			return REFUSE;
+		}
 	}
-	// With Go asleep this passes the limit, and Go then drops those that waited.
-	if (waiting && trains->overtakes <= MAX_OVERTAKES)
+	// With Go asleep or stalled this passes the limit, and Go then drops those that waited.
+	if (backlog && trains->overtakes <= MAX_OVERTAKES)
 		trains->overtakes += packets;
-	return false;
+	return KEEP;
 }

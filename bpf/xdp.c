@@ -140,8 +140,9 @@ static __always_inline int from_handset(struct xdp_md *ctx, struct scratch *scra
 	// A packet from a new address is for Go, which tells IKE that the handset may have moved.
 	if (!child || child->uplink_spi != spi || !same_path(&in->path, current_path(child)))
 		return XDP_PASS;
-	if (hand_over(&child->state.trains[UPLINK], in->payload_len, 1))
-		return XDP_PASS;
+	enum handling handling = handle(&child->state.trains[UPLINK], in->payload_len, 1);
+	if (handling != KEEP)
+		return handling == HAND_OVER ? XDP_PASS : XDP_DROP;
 	if (in->payload_len > ESP_MAX_LEN || !load(ctx, in->payload_at, scratch->buffer.data, bounded(in->payload_len)))
 		return XDP_PASS;
 
@@ -183,10 +184,10 @@ static __always_inline int from_handset(struct xdp_md *ctx, struct scratch *scra
 	return verdict;
 }
 
-static __always_inline bool hand_over_downlink(u32 first_slot, u32 len, u32 packets)
+static __always_inline enum handling handle_downlink(u32 first_slot, u32 len, u32 packets)
 {
 	struct child *first = bpf_map_lookup_elem(&children, &first_slot);
-	return first && hand_over(&first->state.trains[DOWNLINK], len, packets);
+	return first ? handle(&first->state.trains[DOWNLINK], len, packets) : KEEP;
 }
 
 static __always_inline int from_pgw(struct xdp_md *ctx, struct scratch *scratch)
@@ -194,8 +195,11 @@ static __always_inline int from_pgw(struct xdp_md *ctx, struct scratch *scratch)
 	struct arrival *in = &scratch->arrival;
 	struct bearer *bearer = bearer_of(in);
 	u32 end = pdu_len(in), inner_at = GTPU_HEADER_LEN;
-	if (!bearer || hand_over_downlink(first_child_of(bearer), end, 1) || end > ESP_MAX_LEN)
+	if (!bearer)
 		return XDP_PASS;
+	enum handling handling = handle_downlink(first_child_of(bearer), end, 1);
+	if (handling != KEEP || end > ESP_MAX_LEN)
+		return handling == REFUSE ? XDP_DROP : XDP_PASS;
 	if (in->words[0] >> 24 != GTPU_VERSION_1) {
 		if (!load(ctx, in->payload_at, scratch->buffer.data, bounded(end)))
 			return XDP_PASS;
@@ -277,8 +281,12 @@ int steer(struct __sk_buff *skb)
 	struct address destination = {load_be64(octets), load_be32(octets)};
 	u64 key = address_key(version, &destination);
 	u32 *first = failed ? NULL : bpf_map_lookup_elem(&by_address, &key);
-	if (!first || hand_over_downlink(READ_ONCE(*first), skb->gso_size ?: skb->len, skb->gso_segs ?: 1))
+	if (!first)
 		return TC_ACT_UNSPEC;
+	u32 len = skb->gso_size ?: skb->len; // a virtual card may not have counted the segments
+	enum handling handling = handle_downlink(READ_ONCE(*first), len, skb->gso_segs ?: (skb->len + len - 1) / len);
+	if (handling != KEEP)
+		return handling == HAND_OVER ? TC_ACT_UNSPEC : TC_ACT_SHOT;
 
 	if (bpf_skb_change_head(skb, ETH_HLEN, 0) || bpf_skb_store_bytes(skb, 0, &eth, ETH_HLEN, 0)) {
 		count_drop(DROP_SEND_FAILED);

@@ -19,6 +19,7 @@ const (
 	DropNotTunnelled                   // came toward a PDN or a handset from the SWu side, in clear
 	DropNoBearer                       // matches the packet filters of no bearer
 	DropRate                           // past the rate that is authorised
+	DropBacklog                        // in a train, of which the forwarder has too much waiting
 	DropInClear                        // would have left on the SWu side, or by no egress, in clear
 	DropHostService                    // from a handset to the gateway's host
 	DropGTPMalformed                   // not a well-formed GTP-U message that we understand
@@ -34,7 +35,7 @@ const (
 var dropNames = [dropReasons]string{
 	"malformed", "unknown_spi", "replay", "integrity", "dummy", "inner_malformed", "source_address",
 	"selector", "no_tunnel", "sequence_exhausted", "send_failed", "not_tunnelled", "no_bearer", "rate",
-	"in_clear", "host_service",
+	"backlog", "in_clear", "host_service",
 	"gtp_malformed", "unknown_teid", "wrong_pgw", "destination_address", "overtaken",
 }
 

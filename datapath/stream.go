@@ -22,7 +22,7 @@ func (d *Datapath) ReceiveStream(path Path, datagram []byte) {
 		u.onward = d.newSink()
 	}
 	d.table.RLock()
-	d.count(d.open(path, datagram, &u.flow, new(receipts), u.onward), 1)
+	d.count(d.open(path, datagram, &u.flow, nil, u.onward), 1)
 	d.table.RUnlock()
 	u.onward.flush()
 }

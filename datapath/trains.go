@@ -7,9 +7,9 @@ const maxOvertakes = 32
 
 // trains is one direction of that, for one child. Only done is ours to write.
 type trains struct {
-	lastLarge, lastHanded   uint64
-	handed, done, overtakes atomic.Uint32
-	score                   int32
+	lastLarge, lastHanded, lastTrain uint64
+	handed, done, overtakes          atomic.Uint32
+	score                            int32
 }
 
 func (t *trains) isWaiting() bool { return int32(t.handed.Load()-t.done.Load()) > 0 }

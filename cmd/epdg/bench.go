@@ -7,7 +7,9 @@ import (
 	"io"
 	"net/netip"
 	"os"
+	"os/signal"
 	"path/filepath"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -100,6 +102,10 @@ func measuring(cmd *cobra.Command, output *bench.Output, program *string, run fu
 		if *program, err = os.Executable(); err != nil {
 			return err
 		}
+		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP) // a run must get to clear up
+		defer stop()
+		cmd.SetContext(ctx)
+		signal.Ignore(syscall.SIGPIPE)
 		var page bytes.Buffer
 		*output = bench.Output{Text: cmd.OutOrStdout(), Page: &page, Progress: progressTo(cmd.ErrOrStderr())}
 		if *asJSON {

@@ -24,6 +24,7 @@ const Device = "epdg0"
 
 const (
 	deviceMTU = 1500
+	queueLen  = 2048 // of packets that wait for the forwarder
 	// A pool's blackhole route ranks below its real one, and outlives the process.
 	// Without it, the packets of calls in progress would follow the default route in clear.
 	blackholeMetric = 1 << 30
@@ -107,7 +108,7 @@ func (e *Egress) open(options Options) (err error) {
 	if e.guard, err = installGuard(e.index, options); err != nil {
 		return fmt.Errorf("installing the nftables table %q: %w", guardTable, err)
 	}
-	if err := errors.Join(handle.LinkSetMTU(link, deviceMTU), netdev.UpQuietly(handle, link)); err != nil {
+	if err := errors.Join(handle.LinkSetMTU(link, deviceMTU), handle.LinkSetTxQLen(link, queueLen), netdev.UpQuietly(handle, link)); err != nil {
 		return fmt.Errorf("setting up %s: %w", Device, err)
 	}
 	for _, pool := range options.Pools {

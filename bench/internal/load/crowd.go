@@ -191,10 +191,13 @@ func (c *Crowd) withTunnel(ctx context.Context, do func(*Tunnel) error) error {
 	}
 	stop := context.AfterFunc(ctx, t.Close) // or a silent gateway would hold up the end
 	err := do(t)
-	stop()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.idle = append(c.idle, t)
+	if stop() {
+		c.idle = append(c.idle, t)
+	} else {
+		c.up--
+	}
 	return err
 }
 

@@ -161,21 +161,22 @@ func (f *Fleet) Fill(ctx context.Context, n, atOnce int, progress func(up int)) 
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	var (
-		workers          sync.WaitGroup
-		claimed, refused atomic.Int64
-		mu               sync.Mutex
-		tunnels          []*Tunnel
+		workers                  sync.WaitGroup
+		claimed, refused, inARow atomic.Int64
+		mu                       sync.Mutex
+		tunnels                  []*Tunnel
 	)
 	for range atOnce {
 		workers.Go(func() {
 			for ctx.Err() == nil && claimed.Add(1) <= int64(n) {
 				t, err := f.Attach(ctx)
 				for ; err != nil && ctx.Err() == nil; t, err = f.Attach(ctx) {
-					if refused.Add(1) > int64(2+n/50) {
+					if refused.Add(1) > int64(2+n/50) || inARow.Add(1) >= int64(atOnce) {
 						stop(fmt.Errorf("too many attaches failed; the last: %w", err))
 					}
 				}
 				if mu.Lock(); err == nil {
+					inARow.Store(0)
 					tunnels = append(tunnels, t)
 					progress(len(tunnels))
 				}

@@ -5,7 +5,7 @@ package load
 func Search(first float64, passes func(rate float64) (bool, error)) (best float64, err error) {
 	const lowest, precision = 100, 1.05
 	var failed float64
-	for rate := first; rate >= lowest && (best == 0 || failed == 0 || failed > best*precision); {
+	for rate := max(first, lowest); rate >= lowest && (best == 0 || failed == 0 || failed > best*precision); {
 		ok, err := passes(rate)
 		if !ok && err == nil {
 			ok, err = passes(rate)

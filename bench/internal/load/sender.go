@@ -47,7 +47,8 @@ func (t *trial) pace(ctx context.Context, senders []*sender) time.Duration {
 			return elapsed
 		}
 		for _, s := range senders {
-			if n := s.due(elapsed); n > 0 {
+			// With a window, neither direction may run away from the other.
+			if n := s.due(elapsed); n > 0 && (t.Window == 0 || s.sent < min(senders[0].sent, senders[len(senders)-1].sent)+t.Window) {
 				s.send(n)
 				busy = true
 			}

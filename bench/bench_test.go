@@ -1,0 +1,49 @@
+package bench
+
+import (
+	"math"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"epdg/bench/internal/load"
+	"epdg/internal/testutil"
+)
+
+func TestBadOptionsAreNamedBeforeAnythingIsSent(t *testing.T) {
+	file := filepath.Join(t.TempDir(), "subscribers.csv")
+	testutil.OK(t, os.WriteFile(file, []byte("imsi,k,opc,apns\n001010000000001,"+strings.Repeat("ab", 16)+","+strings.Repeat("cd", 16)+",ims\n"), 0o600))
+	for want, change := range map[string]func(*AttachOptions){
+		"the rate is NaN":             func(o *AttachOptions) { o.Rate = math.NaN() },
+		"the number of tunnels is 0":  func(o *AttachOptions) { o.Tunnels = 0 },
+		"during the hold":             func(o *AttachOptions) { o.Rekeys = 1 },
+		`"nokia=2" is no profile`:     func(o *AttachOptions) { o.Profiles = "android,nokia=2" },
+		"rot13":                       func(o *AttachOptions) { o.ESP = "rot13" },
+		"needs a file of subscribers": func(o *AttachOptions) { o.Subscribers = "" },
+		"and the run needs 2":         func(o *AttachOptions) { o.Tunnels = 2 },
+		"only in the lab":             func(o *AttachOptions) { o.GTP = true },
+		"the lab has its own":         func(o *AttachOptions) { o.Gateway = "" },
+	} {
+		o := AttachOptions{Target: Target{Gateway: "127.0.0.1", Subscribers: file}, Tunnels: 1, Rate: 1}
+		change(&o)
+		testutil.ErrorContains(t, Attach(t.Context(), o), want)
+	}
+	testutil.ErrorContains(t, Traffic(t.Context(), TrafficOptions{Target: Target{Gateway: "127.0.0.1"}, Pattern: "video", Tunnels: []int{5, 5}, Length: time.Second}),
+		"voice, imix or bulk", "needs a server", "is 5, and must be from 6")
+	testutil.ErrorContains(t, Compare(t.Context(), CompareOptions{Plugins: t.TempDir()}), "rounds is 0", "make tools")
+}
+
+func TestASearchSaysWhoWasTheLimit(t *testing.T) {
+	for want, outcome := range map[string]load.Outcome{
+		"the gateway was":                     {Down: &load.Tally{Due: 2000, Sent: 2000, Received: 1000}},
+		"the generator, not the gateway, was": {Down: &load.Tally{Due: 2000, Sent: 1000, Received: 1000}},
+	} {
+		failed := trialFigures{Rate: 2000, Loss: outcome.Loss(), GeneratorLimited: outcome.Behind()}
+		step := stepFigures{HighestRate: 1000, Search: []trialFigures{{Rate: 1000}, failed}}
+		if notes := step.notes(); failed.passes() || !strings.Contains(notes[0], want) {
+			t.Errorf("got %q, want %q", notes, want)
+		}
+	}
+}

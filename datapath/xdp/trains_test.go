@@ -1,0 +1,73 @@
+package xdp
+
+import (
+	"bytes"
+	"math"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/cilium/ebpf"
+
+	"epdg/internal/testutil"
+)
+
+// handed sends uplink packets of one length back to back, and reports of each whether it was left for Go.
+func (r *rig) handed(count, length int) (left []bool) {
+	frames := make([][]byte, count)
+	for i := range frames {
+		frames[i] = wrap(r.path.Remote, r.path.Local, r.seal(r.datagram(length, true)))
+	}
+	testutil.OK(r, r.host.Do(func() error {
+		for _, in := range frames {
+			run := &ebpf.RunOptions{Data: in, DataOut: make([]byte, 2048)}
+			verdict, err := r.objects.Receive.Run(run)
+			if err != nil {
+				return err
+			}
+			left = append(left, verdict == xdpPass && bytes.Equal(run.DataOut, in))
+		}
+		return nil
+	}))
+	return left
+}
+
+func TestATrainIsHandedOverOnlyWhileGoIsAwake(t *testing.T) {
+	r := newRig(t, variant{suite: cbcSHA256})
+	awake := func(until uint64) { testutil.OK(t, r.objects.GoAwakeUntil.Set(until)) }
+	if slices.Contains(r.handed(200, 1400), true) {
+		t.Error("Go was given packets before it had asked")
+	}
+	if awake(math.MaxUint64); slices.Contains(r.handed(200, 100), true) {
+		t.Error("Go was given small packets")
+	}
+	if !slices.Contains(r.handed(400, 1400), true) {
+		t.Fatal("Go was given no train")
+	}
+	if first := slices.Index(r.handed(40, 100), true); first < 0 || first > 32 {
+		t.Errorf("%d packets overtook the train, which Go has not finished", first)
+	}
+	if awake(0); slices.Contains(r.handed(200, 1400), true) || slices.Contains(r.handed(40, 100), true) {
+		t.Error("Go was given packets in its sleep")
+	}
+}
+
+func TestOneChildCannotFillGosQueues(t *testing.T) {
+	r := newRig(t, variant{suite: cbcSHA256})
+	testutil.OK(t, r.objects.GoAwakeUntil.Set(uint64(math.MaxUint64)))
+	if left := slices.DeleteFunc(r.handed(2000, 1400), func(left bool) bool { return !left }); len(left) != 512 {
+		t.Errorf("Go was given %d packets", len(left))
+	}
+}
+
+func TestACallReturnsToXDPAfterATrainWasLost(t *testing.T) {
+	r := newRig(t, variant{suite: cbcSHA256})
+	testutil.OK(t, r.objects.GoAwakeUntil.Set(uint64(math.MaxUint64)))
+	if r.handed(300, 1400); !r.handed(40, 100)[39] {
+		t.Fatal("the call did not follow the train")
+	}
+	testutil.Eventually(t, "the call is back", func() bool {
+		time.Sleep(20 * time.Millisecond)
+		return !r.handed(1, 100)[0]
+	})
+}

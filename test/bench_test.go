@@ -1,0 +1,151 @@
+package test
+
+import (
+	"bytes"
+	"encoding/json"
+	"net/netip"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"epdg/internal/lab"
+	"epdg/internal/testbed"
+	"epdg/internal/testutil"
+)
+
+// These tests look at counts, never at speeds.
+
+type attachRun struct {
+	Acts []struct {
+		Name         string
+		Done, Failed int
+		Failures     map[string]int
+	}
+	Tunnels, Lost int
+}
+
+type trafficRun struct {
+	Steps []struct {
+		Tunnels       int
+		StormAttaches int `json:"storm_attaches"`
+		Trial         struct {
+			Directions []struct {
+				Name                       string
+				Sent, Received, Duplicates int
+				Overtaken                  int `json:"most_overtaken"`
+			}
+		}
+	}
+}
+
+// runBench returns what the run has printed as JSON, and checks that it has written its page and left nothing else.
+func runBench[T any](t *testing.T, host *lab.Host, args string) (figures T) {
+	t.Helper()
+	dir := t.TempDir()
+	var text bytes.Buffer
+	var output []byte
+	cmd := exec.CommandContext(t.Context(), program(), append(strings.Fields("bench "+args), "--json", "--report", filepath.Join(dir, "report.html"))...)
+	cmd.Stderr, cmd.Env = &text, append(os.Environ(), "TMPDIR="+dir)
+	if err := host.Do(func() (err error) {
+		output, err = cmd.Output()
+		return err
+	}); err != nil {
+		t.Fatalf("%v\n%s", err, &text)
+	}
+	testutil.OK(t, json.Unmarshal(output, &figures))
+	wantContains(t, string(testutil.Must(os.ReadFile(filepath.Join(dir, "report.html")))), "<table>", "<svg")
+	if left := testutil.Must(os.ReadDir(dir)); len(left) != 1 {
+		t.Errorf("it left %v", left)
+	}
+	return figures
+}
+
+func (r trafficRun) wantAllArrived(t *testing.T, steps, directions int) {
+	t.Helper()
+	for _, step := range r.Steps {
+		for _, d := range step.Trial.Directions {
+			if d.Sent == 0 || d.Received != d.Sent || d.Duplicates > 0 || d.Overtaken > 32 {
+				t.Errorf("got %+v", d)
+			}
+		}
+	}
+	if len(r.Steps) != steps || len(r.Steps[0].Trial.Directions) != directions {
+		t.Errorf("got %+v", r)
+	}
+}
+
+func TestBenchAttachesEveryProfileInItsLab(t *testing.T) {
+	got := runBench[attachRun](t, testbed.NewHost(t),
+		"attach --tunnels 24 --rate 40 --ramp 200ms --hold 1s --churn 4 --rekeys 6 --moves 8 --profiles generic,android=2,samsung,iphone,qualcomm")
+	for i, want := range []int{24, 4, 6, 8} {
+		if got.Acts[i].Done != want || got.Acts[i].Failed > 0 || got.Tunnels != 24 || got.Lost > 0 {
+			t.Fatalf("got %+v", got)
+		}
+	}
+}
+
+func TestBenchCountsTrafficInItsLab(t *testing.T) {
+	host := testbed.NewHost(t)
+	runBench[trafficRun](t, host, "traffic --pattern imix --tunnels 2,5 --duration 500ms --gtp").wantAllArrived(t, 2, 2)
+	bulk := runBench[trafficRun](t, host, "traffic --pattern bulk --tunnels 2 --rate 640 --duration 1s --storm 3")
+	if bulk.wantAllArrived(t, 1, 2); bulk.Steps[0].StormAttaches != 3 {
+		t.Errorf("got %+v", bulk)
+	}
+}
+
+func TestBenchLoadsANamedGatewayAndLeavesItClean(t *testing.T) {
+	b := newBed(t, settings{})
+	named := " --gateway 192.0.2.1 --subscribers " + kitFile("subscribers.csv") + " --ca " + kitFile("ca.pem")
+	echo := testbed.ListenUDP(t, b.Server, netip.AddrPortFrom(lab.ServerAddr.IPv6, 7))
+	go func() {
+		for buffer := make([]byte, 2000); ; {
+			n, from, err := echo.ReadFrom(buffer)
+			if err != nil {
+				return
+			}
+			_, _ = echo.WriteTo(buffer[:n], from)
+		}
+	}()
+	runBench[trafficRun](t, b.Handset, "traffic --tunnels 3 --duration 500ms --server [2001:db8:b::60]:7"+named).wantAllArrived(t, 1, 1)
+
+	run := testbed.Start(t, b.Handset, "bench", exec.Command(program(), strings.Fields("bench attach --tunnels 5 --hold 1h"+named)...))
+	run.Await(t, "5 tunnels")
+	testutil.OK(t, run.Stop())
+	wantContains(t, run.Log.String(), "5 tunnels were up", "stopped early")
+	testutil.Eventually(t, "the tunnels are gone", func() bool { return b.status().Tunnels == 0 })
+
+	output, err := testbed.Try(t, b.Handset, program(), strings.Fields("bench attach --tunnels 4 --apn nowhere"+named)...)
+	if wantContains(t, output, "attach  4      NO_APN_SUBSCRIPTION", "no attach succeeded"); err == nil {
+		t.Error("it exited with 0")
+	}
+}
+
+func TestBenchComparesWithStrongSwan(t *testing.T) {
+	testbed.Tool(t, "/usr/lib/ipsec/charon")
+	var names []string
+	for _, r := range runBench[struct {
+		Results []struct {
+			Name, Unit              string
+			EPDG, StrongSwan, Ratio float64
+		}
+	}](t, testbed.NewHost(t), "compare --rounds 1 --tunnels 30 --duration 100ms").Results {
+		if names = append(names, r.Name); r.Unit == "" || r.Name != "memory" && (r.EPDG <= 0 || r.Ratio != r.EPDG/r.StrongSwan) {
+			t.Errorf("got %+v", r)
+		}
+	}
+	wantLines(t, names, "voice", "bulk-cbc", "bulk-gcm", "attach", "memory")
+}
+
+func TestXDPTakesBackTrainsWhileTheProcessStandsStill(t *testing.T) {
+	b := newBed(t, settings{datapath: "bulk: userspace"})
+	b.attach(testbed.Handset{})
+	b.echoBoth(1 << 20)
+	b.gateway.Pause(t)
+	b.echoBoth(1 << 20)
+	b.gateway.Resume()
+	time.Sleep(time.Second) // for Go to be given trains again
+	b.echoBoth(1 << 20)
+}
