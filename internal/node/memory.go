@@ -12,7 +12,7 @@ import (
 // costs little. Until ctx ends it also gives back the garbage of a wave of attaches, which an idle runtime would keep for minutes.
 func KeepMemorySmall(ctx context.Context) {
 	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(25)
+		debug.SetGCPercent(50)
 	}
 	const look, quiet, leastGarbage = time.Second / 2, 64 << 10, 8 << 20
 	samples := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}, {Name: "/gc/heap/live:bytes"}}

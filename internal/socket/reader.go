@@ -32,23 +32,30 @@ func (c *Conn) NewReader() *Reader {
 	r := &Reader{conn: c, space: make([]byte, batchSize*maxDatagram), received: batchSize}
 	var waiting bool
 	r.receive = func(bell uintptr) bool {
-		n, errno := mmsg(unix.SYS_RECVMMSG, c.fd, r.headers[:])
-		if errno == 0 {
-			r.received = n
-		} else if c.plain {
-			discardErrors(c.fd)
-		}
-		// Any other error is about one datagram or one peer, and the caller just reads again.
-		switch empty := errno == unix.EAGAIN; {
-		case empty && !waiting:
+		empty := r.tryReceive()
+		if empty && !waiting {
+			// Turning the bell on need not ring it for what has come just before.
 			listenFor(unix.EPOLLIN, bell, c.fd)
-		case !empty && waiting:
-			listenFor(0, bell, c.fd)
+			waiting, empty = true, r.tryReceive()
 		}
-		waiting = errno == unix.EAGAIN
-		return !waiting
+		if !empty && waiting {
+			listenFor(0, bell, c.fd)
+			waiting = false
+		}
+		return !empty
 	}
 	return r
+}
+
+func (r *Reader) tryReceive() (empty bool) {
+	n, errno := mmsg(unix.SYS_RECVMMSG, r.conn.fd, r.headers[:])
+	if errno == 0 {
+		r.received = n
+	} else if r.conn.plain {
+		discardErrors(r.conn.fd)
+	}
+	// Any other error is about one datagram or one peer, and the caller just reads again.
+	return errno == unix.EAGAIN
 }
 
 // Read waits for datagrams, which stay valid until the next call. It fails
