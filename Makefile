@@ -43,7 +43,7 @@ $(LINT):
 	mv .tools/golangci-lint $@
 
 bench:
-	go test -p 1 -run '^$$' -bench . -cpu 1 ./esp/... ./datapath/... ./pgw/...
+	go test -p 1 -run '^$$' -bench . -cpu 1 ./esp/... ./ike/... ./datapath/... ./pgw/...
 
 fuzz:
 	@grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z0-9]*' . | sed 's/:func / /' | while read -r file target; do \

@@ -84,6 +84,7 @@ __noinline int sha256_block(struct digest *state, const struct block *block)
 	};
 	if (!state || !block)
 		return -1;
+	// These are on the stack, to leave the registers to the state.
 	volatile u64 w[16]; // doubled
 	volatile u32 partial;
 	struct digest *volatile result = state;

@@ -7,8 +7,9 @@
 #define MILLISECOND 1000000LL
 
 #define LARGE_PACKET 768
-// A large packet that follows another within TRAIN_GAP scores 1, and any other loses 4.
+// A large packet that follows another within TRAIN_GAP scores 1, and any other packet loses MISS.
 #define TRAIN_GAP (MILLISECOND / 10)
+#define MISS 4
 #define TRAIN_SCORE 8
 #define MAX_SCORE 16
 #define TRAIN_FORGOTTEN (100 * MILLISECOND)
@@ -33,7 +34,7 @@ static __always_inline long since(u64 now, u64 then) { return now - then; }
 static __always_inline bool is_in_train(struct trains *trains, u32 packets, u64 now)
 {
 	long gap = since(now, trains->last_large);
-	int score = gap > TRAIN_FORGOTTEN ? 0 : trains->score + (gap < TRAIN_GAP ? 1 : -4);
+	int score = gap > TRAIN_FORGOTTEN ? 0 : trains->score + (gap < TRAIN_GAP ? 1 : -MISS);
 	score = (score < 0 ? 0 : score) + packets - 1;
 	trains->score = score > MAX_SCORE ? MAX_SCORE : score;
 	trains->last_large = now;
@@ -48,6 +49,8 @@ __noinline enum handling handle(struct trains *trains, u32 len, u32 packets)
 	u32 done = READ_ONCE(trains->done), handed = READ_ONCE(trains->handed);
 	int backlog = handed - done;
 	bool large = len >= LARGE_PACKET;
+	if (!large && trains->score > 0) // or Go would have to take the small ones between, which cost it more
+		trains->score -= MISS;
 	if (backlog <= 0 && !large)
 		return KEEP;
 

@@ -7,9 +7,9 @@ const maxOvertakes = 32
 
 // trains is one direction of that, for one child. Only done is ours to write.
 type trains struct {
-	lastLarge, lastHanded, lastTrain uint64
+	lastLarge, lastHanded, lastTrain uint64 //nolint:unused // the programs' own
 	handed, done, overtakes          atomic.Uint32
-	score                            int32
+	score                            int32 //nolint:unused // likewise
 }
 
 func (t *trains) isWaiting() bool { return int32(t.handed.Load()-t.done.Load()) > 0 }

@@ -12,11 +12,11 @@ import (
 	"epdg/internal/testutil"
 )
 
-// handed sends uplink packets of one length back to back, and reports of each whether it was left for Go.
-func (r *rig) handed(count, length int) (left []bool) {
+// handed sends uplink packets of those lengths in turn, back to back, and reports of each whether it was left for Go.
+func (r *rig) handed(count int, lengths ...int) (left []bool) {
 	frames := make([][]byte, count)
 	for i := range frames {
-		frames[i] = wrap(r.path.Remote, r.path.Local, r.seal(r.datagram(length, true)))
+		frames[i] = wrap(r.path.Remote, r.path.Local, r.seal(r.datagram(lengths[i%len(lengths)], true)))
 	}
 	testutil.OK(r, r.host.Do(func() error {
 		for _, in := range frames {
@@ -40,6 +40,9 @@ func TestATrainIsHandedOverOnlyWhileGoIsAwake(t *testing.T) {
 	}
 	if awake(math.MaxUint64); slices.Contains(r.handed(200, 100), true) {
 		t.Error("Go was given small packets")
+	}
+	if slices.Contains(r.handed(300, 1400, 100, 100), true) {
+		t.Error("Go was given a mix of sizes")
 	}
 	if !slices.Contains(r.handed(400, 1400), true) {
 		t.Fatal("Go was given no train")

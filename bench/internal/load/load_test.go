@@ -21,7 +21,7 @@ func TestATallyTellsLossFromDisorderAndDuplicates(t *testing.T) {
 	tally.add(stamp{flow: 1, number: 3}, 100, int64(time.Millisecond))
 	tally.Sent = 10
 	got := []int{tally.Received, tally.Octets, tally.Duplicates, tally.Reordered, tally.Overtaken}
-	if !slices.Equal(got, []int{8, 800, 1, 2, 194}) || tally.Loss() != 0.2 {
+	if !slices.Equal(got, []int{8, 800, 1, 2, 131}) || tally.Loss() != 0.2 {
 		t.Errorf("got %d, and a loss of %v", got, tally.Loss())
 	}
 	if jitter := tally.Jitter(); jitter != 5*time.Millisecond/6 || tally.Latency.Percentile(99).Round(time.Millisecond/10) != 2*time.Millisecond {

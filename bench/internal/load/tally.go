@@ -2,6 +2,7 @@ package load
 
 import (
 	"encoding/binary"
+	"math/bits"
 	"time"
 
 	"github.com/HdrHistogram/hdrhistogram-go"
@@ -92,8 +93,10 @@ func (t *Tally) add(s stamp, octets int, arrived int64) {
 		t.Duplicates++
 		return
 	} else {
+		// Of those between that are too old to have a bit, all are taken to have come.
+		overtakers := bits.OnesCount64(f.seen&(1<<behind-1)) + max(0, int(behind)-64)
 		f.seen |= 1 << behind
-		t.Reordered, t.Overtaken = t.Reordered+1, max(t.Overtaken, int(behind))
+		t.Reordered, t.Overtaken = t.Reordered+1, max(t.Overtaken, overtakers)
 	}
 	if !isFirst {
 		t.variation, t.varied = t.variation+(transit-f.transit).Abs(), t.varied+1
