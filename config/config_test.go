@@ -128,6 +128,7 @@ func TestMistakesAboutServices(t *testing.T) {
 		"emergency APN can be neither":              "  - {name: sos, ipv4_pool: 10.47.0.0/16, default: true}",
 		"emergency: needs an APN with the name sos": "emergency: {after_failure: true}",
 		"for EAP-TLS":                              "emergency: {without_uicc: true}",
+		"is needed with `role: pdg`":               "role: pdg",
 		"goes together with ambr_up":               "    ambr_up: 100",
 		"qos.dscp.streaming: must be from 0 to 63": "qos: {dscp: {streaming: 136}}",
 		"qos.qcis[0].dscp: is needed":              "qos: {qcis: {qci: 69}}",

@@ -116,3 +116,10 @@ func FuzzSubscribers(f *testing.F) {
 		}
 	})
 }
+
+func TestAColumnMayBeNamedInWords(t *testing.T) {
+	subscribers := testutil.Must(load(t, "Max Tunnels,session-timeout,"+header+"2,600,"+row))
+	if got := subscribers.byIMSI["001010000000001"].extra(); got.maxTunnels != 2 || got.sessionTimeout != 600 {
+		t.Errorf("got %+v", got)
+	}
+}

@@ -32,7 +32,7 @@ func findTable(text []byte) (*table, error) {
 		for _, delimiter := range ",;\t|" {
 			header, _ := newCSVReader(line, delimiter).Read()
 			for i, name := range header {
-				header[i] = strings.ToLower(clean(name))
+				header[i] = strings.Join(strings.Fields(strings.ToLower(strings.ReplaceAll(clean(name), "-", " "))), "_") // as from "Max Tunnels"
 			}
 			if len(header) > 1 && slices.Contains(header, "imsi") {
 				t := &table{reader: newCSVReader(rest, delimiter), skipped: skipped + 1, header: header, apnLists: map[string][]string{}}
