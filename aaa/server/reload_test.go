@@ -74,6 +74,7 @@ func TestTheLimitOnTunnelsIsTheFilesLatest(t *testing.T) {
 			newest, _, _, _ = p.authenticate(nai, "ims", usim)
 			newest.Watch(patientWatcher{abortWatcher{aborted: aborted}})
 		}
+		p.wantSessions(3)
 		p.reload("max_tunnels," + header + "1," + row)
 		testutil.Must(newest.Authorise(p.Context()))
 		if synctest.Wait(); len(aborted) != 2 {
