@@ -62,7 +62,7 @@ func (d *downlink) seal(inner []byte) Drop {
 	if !flow.Parse(inner) {
 		return DropInnerMalformed
 	}
-	t := d.table.byAddress[addressKey(flow.Destination)]
+	t := d.table.byAddress[packet.HandsetKey(flow.Destination)]
 	if t == nil {
 		return DropNoTunnel
 	}
@@ -71,7 +71,7 @@ func (d *downlink) seal(inner []byte) Drop {
 
 // route takes a bearer only if a PGW has chosen one.
 func (d *downlink) route(t *Tunnel, b *bearer, inner []byte, flow *packet.Flow) Drop {
-	if len(t.route) > 0 && !d.handed.take(&t.route[0].state.trains[1]) {
+	if len(t.route) > 0 && !d.handed.take(&t.route[0].state.trains[downlinkTrains]) {
 		return DropOvertaken
 	}
 	for _, c := range t.route {

@@ -7,6 +7,7 @@ import (
 
 	"epdg/esp"
 	"epdg/internal/gtpu"
+	"epdg/internal/packet"
 )
 
 // Path is the outer addresses of a tunnel. With both ports zero, its ESP is plain.
@@ -28,18 +29,10 @@ func (a Addresses) has(addr netip.Addr) bool { return addr == a.IPv4 || a.IPv6.C
 func (a Addresses) keys() (keys []netip.Addr) {
 	for _, addr := range [...]netip.Addr{a.IPv4, a.IPv6.Addr()} {
 		if addr.IsValid() {
-			keys = append(keys, addressKey(addr))
+			keys = append(keys, packet.HandsetKey(addr))
 		}
 	}
 	return keys
-}
-
-// addressKey drops the interface identifier, which handsets choose for themselves.
-func addressKey(addr netip.Addr) netip.Addr {
-	if addr.Is4() {
-		return addr
-	}
-	return netip.PrefixFrom(addr, 64).Masked().Addr()
 }
 
 // Child is a Child SA: a pair of ESP SAs, and the traffic that they may carry.

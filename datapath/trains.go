@@ -5,6 +5,9 @@ import "sync/atomic"
 // maxOvertakes is MAX_OVERTAKES in bpf/trains.h, which hands the forwarder trains of large packets.
 const maxOvertakes = 32
 
+// The indexes of a [State]'s trains.
+const uplinkTrains, downlinkTrains = 0, 1
+
 // trains is one direction of that, for one child. Only done is ours to write.
 type trains struct {
 	lastLarge, lastHanded, lastTrain uint64 //nolint:unused // the programs' own

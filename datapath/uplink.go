@@ -56,7 +56,7 @@ func (d *Datapath) open(path Path, datagram []byte, flow *packet.Flow, handed *r
 	if c == nil || c.isKept() { // which has only just been added
 		return DropUnknownSPI
 	}
-	if path == c.tunnel.path && !path.Stream && !handed.take(&c.state.trains[0]) {
+	if path == c.tunnel.path && !path.Stream && !handed.take(&c.state.trains[uplinkTrains]) {
 		return DropOvertaken
 	}
 	opened, err := c.open(datagram)

@@ -93,11 +93,7 @@ func (s *Server) bearerFor(inner []byte) (_ gtpu.Target, found bool) {
 	if !flow.Parse(inner) {
 		return
 	}
-	handset := flow.Destination
-	if handset.Is6() {
-		handset = netip.PrefixFrom(handset, 64).Masked().Addr()
-	}
-	if c := s.byAddress[handset]; c != nil {
+	if c := s.byAddress[packet.HandsetKey(flow.Destination)]; c != nil {
 		return c.downlink.Choose(&flow, &c.fragments)
 	}
 	return

@@ -33,9 +33,11 @@ func readStamp(payload []byte) (_ stamp, ok bool) {
 	return stamp{word(payload), word(payload[4:]), word(payload[8:]), int64(binary.BigEndian.Uint64(payload[12:]))}, true
 }
 
+// The lengths of the IP and UDP headers together.
+const headers4, headers6 = packet.IPv4HeaderLen + packet.UDPHeaderLen, packet.IPv6HeaderLen + packet.UDPHeaderLen
+
 // udpPayload returns nil for any packet but UDP with the plainest headers, which is what the fleet sends.
 func udpPayload(inner []byte) []byte {
-	const headers4, headers6 = packet.IPv4HeaderLen + packet.UDPHeaderLen, packet.IPv6HeaderLen + packet.UDPHeaderLen
 	switch {
 	case len(inner) > headers4 && inner[0] == 0x45 && inner[9] == packet.UDP:
 		return inner[headers4:]

@@ -11,7 +11,6 @@ import (
 	"syscall"
 	"time"
 
-	"epdg/internal/packet"
 	"epdg/internal/socket"
 )
 
@@ -177,9 +176,9 @@ func (f *Fleet) Run(ctx context.Context, plan Trial) Outcome {
 
 func headersLen(server netip.Addr) int {
 	if server.Is4() {
-		return packet.IPv4HeaderLen + packet.UDPHeaderLen
+		return headers4
 	}
-	return packet.IPv6HeaderLen + packet.UDPHeaderLen
+	return headers6
 }
 
 func (f *Fleet) overflows() (n int) {
