@@ -25,7 +25,7 @@ type Tunnel struct {
 	path    Path
 	spis    []esp.SPI // reserved or in use
 	route   []*child  // what the downlink tries, in order
-	earlier Status    // the traffic of children that are gone
+	earlier usage     // the traffic of children that are gone
 	bearerSet
 
 	fit fit // the downlink loop writes it while it holds the table
@@ -41,11 +41,13 @@ type Status struct {
 	Uplink, Downlink Traffic
 }
 
-func (s *Status) add(state *State) {
-	s.Uplink.Packets += state.uplink.packets.Load()
-	s.Uplink.Octets += state.uplink.octets.Load()
-	s.Downlink.Packets += state.downlink.packets.Load()
-	s.Downlink.Octets += state.downlink.octets.Load()
+type usage struct{ uplink, downlink Traffic }
+
+func (u *usage) add(state *State) {
+	u.uplink.Packets += state.uplink.packets.Load()
+	u.uplink.Octets += state.uplink.octets.Load()
+	u.downlink.Packets += state.downlink.packets.Load()
+	u.downlink.Octets += state.downlink.octets.Load()
 }
 
 // NewTunnel adds a tunnel with no children yet. If strayed is not nil, it is
@@ -183,17 +185,16 @@ func (t *Tunnel) Status() Status {
 	table := t.datapath.table
 	table.RLock()
 	defer table.RUnlock()
-	status := t.earlier
-	status.Mode, status.Path = Userspace, t.path
+	mode, used := Userspace, t.earlier
 	if n := len(t.route); n > 0 && t.route[n-1].offloaded && !t.path.Stream {
-		status.Mode = t.datapath.Mode()
+		mode = t.datapath.Mode()
 	}
 	for _, spi := range t.spis {
 		if c := table.bySPI[spi]; c != nil {
-			status.add(c.state)
+			used.add(c.state)
 		}
 	}
-	return status
+	return Status{mode, t.path, used.uplink, used.downlink}
 }
 
 // Close removes the tunnel and all its children.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"time"
+	"unique"
 
 	"epdg/esp"
 	"epdg/ike/internal/keying"
@@ -26,7 +27,7 @@ const (
 // child is what IKE remembers of a Child SA. The keys are the tunnel's.
 type child struct {
 	in, out       esp.SPI
-	choice        suite.Choice
+	choice        unique.Handle[suite.Choice]
 	local, remote []esp.Selector
 	state         childState
 	lifetime
@@ -64,9 +65,9 @@ func (c *Conn) takeChild(tunnel Tunnel, in esp.SPI, request *wire.Payloads, resp
 }
 
 func (c *Conn) install(tunnel Tunnel, made *child, match negotiate.Match, keys keyInput, weInitiated bool) (Child, error) {
-	made.out, made.choice = esp.SPI(binary.BigEndian.Uint32(match.PeerSPI())), match.Choice
+	made.out, made.choice = esp.SPI(binary.BigEndian.Uint32(match.PeerSPI())), unique.Make(match.Choice)
 	made.lifetime, made.lowNonce = newLifetime(c.endpoint.options.ChildLifetime), keys.lowNonce()
-	in, out := keying.ChildKeys(c.sa.choice.PRF, c.sa.derivation, match.Suite, keys.secret, keys.nonceI, keys.nonceR)
+	in, out := keying.ChildKeys(c.sa.choice.Value().PRF, c.sa.derivation, match.Suite, keys.secret, keys.nonceI, keys.nonceR)
 	if weInitiated {
 		in, out = out, in
 	}

@@ -160,14 +160,14 @@ func (c *Conn) close(cause error) {
 }
 
 func (c *Conn) sayFarewell() {
-	farewell := deleteIKE()
+	request := deleteIKE()
 	if refusal, ok := errors.AsType[*Refusal](c.cause); ok && !c.features.responder {
-		farewell.Notifies = payload.Notifies{refusal.Notify} // RFC 7296 2.21.2
+		request.Notifies = payload.Notifies{refusal.Notify} // RFC 7296 2.21.2
 	}
 	if reason, ok := errors.AsType[*Farewell](c.cause); ok {
-		farewell.Notifies = payload.Notifies{reason.Notify}
+		request.Notifies = payload.Notifies{reason.Notify}
 	}
-	_, err := c.roundTrip(c.sa, wire.Informational, farewell, farewellTimeout)
+	_, err := c.roundTrip(c.sa, wire.Informational, request, farewellTimeout)
 	if !errors.Is(err, errSuperseded) {
 		c.vanish()
 	}

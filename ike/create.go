@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 	"time"
+	"unique"
 
 	"epdg/esp"
 	"epdg/ike/internal/negotiate"
@@ -113,7 +114,7 @@ func peerSPI(match negotiate.Match) wire.SPI {
 }
 
 func (c *Conn) succeed(old, next *sa, match negotiate.Match, keys keyInput) {
-	next.choice, next.lifetime = match.Choice, newLifetime(c.endpoint.options.IKELifetime)
+	next.choice, next.lifetime = unique.Make(match.Choice), newLifetime(c.endpoint.options.IKELifetime)
 	next.derive(old, keys)
 }
 
@@ -192,8 +193,8 @@ func (c *Conn) requestChild(model *child, request *wire.Payloads) (*child, error
 	defer func() { c.changingChildren = false }()
 	in := c.tunnel.Reserve()
 	err := errors.New("the policy no longer allows the Child SA's algorithms")
-	for _, groups := range c.groupsToOffer(model.choice.Group) {
-		offer := model.choice.Proposal()
+	for _, groups := range c.groupsToOffer(model.choice.Value().Group) {
+		offer := model.choice.Value().Proposal()
 		if offer.Groups = groups; groups[0] == suite.NoGroup {
 			offer.Groups = nil
 		}
@@ -224,7 +225,7 @@ func (c *Conn) groupsToOffer(last suite.Group) (tries [][]suite.Group) {
 			}
 		}
 	}
-	for _, likely := range [...]suite.Group{c.sa.choice.Group, last} {
+	for _, likely := range [...]suite.Group{c.sa.choice.Value().Group, last} {
 		if i := slices.Index(groups, likely); i > 0 {
 			groups = slices.Insert(slices.Delete(groups, i, i+1), 0, likely)
 		}
@@ -269,8 +270,8 @@ func (c *Conn) rekeyChild(old *child) error {
 func (c *Conn) rekeyIKE() error {
 	old, spi := c.sa, c.endpoint.newSPI(c)
 	c.rekeying = old
-	offer := append([]suite.Proposal{old.choice.Proposal()}, c.endpoint.options.Policy.IKE...)
-	_, match, keys, err := c.propose(negotiate.LaterIKE, offer, old.choice.Group, spiBytes(spi), &wire.Payloads{})
+	offer := append([]suite.Proposal{old.choice.Value().Proposal()}, c.endpoint.options.Policy.IKE...)
+	_, match, keys, err := c.propose(negotiate.LaterIKE, offer, old.choice.Value().Group, spiBytes(spi), &wire.Payloads{})
 	c.rekeying = nil
 	if err != nil {
 		c.endpoint.freeSPI(c, spi)
@@ -296,13 +297,13 @@ func (c *Conn) rekeyIKE() error {
 // once, and its lost answer must not hold up the exchanges on the new one.
 func (c *Conn) dismiss(old *sa) {
 	old.awaiting, old.expireAt = true, time.Now().Add(2*farewellTimeout)
-	old.farewell = old.seal(old.header(wire.Informational, old.nextID, false), deleteIKE(), c.messageLimit())
+	old.farewell = &farewell{request: old.seal(old.header(wire.Informational, old.nextID, false), deleteIKE(), c.messageLimit())}
 	c.repeatFarewell(old)
 }
 
 func (c *Conn) repeatFarewell(old *sa) {
-	c.send(c.path, old.farewell)
-	old.resendAt = time.Now().Add(2 * time.Second)
+	c.send(c.path, old.farewell.request)
+	old.farewell.resendAt = time.Now().Add(2 * time.Second)
 }
 
 // RekeyIKE replaces the IKE SA now.

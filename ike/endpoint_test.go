@@ -221,7 +221,7 @@ func TestReassemblyIsBounded(t *testing.T) {
 func (p *pair) inject(exchange wire.Exchange, first wire.PayloadType, chain []byte) (response *wire.Payloads) {
 	c := p.phone.conn
 	_ = c.errand(func() error {
-		s, sizes := c.sa, c.sa.choice.Sizes()
+		s, sizes := c.sa, c.sa.choice.Value().Sizes()
 		padLen := -(len(chain) + 1) & (sizes.Block - 1)
 		message, ivAt := wire.MarshalEnvelope(s.header(exchange, s.nextID, false), wire.Envelope{First: first}, sizes.IV+len(chain)+padLen+1+sizes.ICV)
 		copy(message[ivAt+sizes.IV:], append(append(slices.Clone(chain), make([]byte, padLen)...), byte(padLen)))

@@ -69,7 +69,7 @@ func (h *Handshake) Path() Path { return h.conn.path }
 func (h *Handshake) Encapsulated() bool { return h.conn.encapsulated() }
 
 // Suite returns the algorithms of the IKE SA.
-func (h *Handshake) Suite() suite.Choice { return h.conn.sa.choice }
+func (h *Handshake) Suite() suite.Choice { return h.conn.sa.choice.Value() }
 
 // Check reports what is wrong with the first request, if anything is.
 func (h *Handshake) Check() error {
@@ -100,7 +100,7 @@ func (h *Handshake) Identify(id payload.ID, credential *Credential) (err error) 
 		}
 		return nil
 	}
-	signed := c.opening.responderOctets(c.sa.choice.PRF, c.sa.ours, h.ourID)
+	signed := c.opening.responderOctets(c.sa.choice.Value().PRF, h.ourID)
 	h.answer.Auth, err = keying.Sign(credential.Key, signed, c.opening.peerHashes, c.endpoint.options.Policy.SHA1Signatures)
 	if errors.Is(err, keying.ErrNeedsSHA1) {
 		err = &AlgorithmError{Offer: "RSA signatures with SHA-1", Needs: suite.Compatible}
@@ -246,7 +246,6 @@ func (h *Handshake) Accept(grant Grant) error {
 func (c *Conn) establish(tunnel Tunnel, first *child) {
 	c.phase, c.tunnel, c.route = established, tunnel, []*child{first}
 	c.sa.lifetime = newLifetime(c.endpoint.options.IKELifetime)
-	c.sa.ours.Proof, c.sa.theirs.Proof = nil, nil
 	c.endpoint.settle(c)
 }
 

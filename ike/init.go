@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 	"time"
+	"unique"
 
 	"epdg/ike/internal/keying"
 	"epdg/ike/internal/negotiate"
@@ -18,29 +19,26 @@ type opening struct {
 	key               initKey
 	request, response []byte // as sent, since AUTH covers them
 	nonceI, nonceR    []byte
+	proofI, proofR    []byte // SK_pi and SK_pr
 	peerHashes        []byte
 }
 
 // initiatorOctets and responderOctets are what each side's AUTH covers (RFC 7296 2.15).
-func (o *opening) initiatorOctets(prf suite.PRF, side keying.Side, id *wire.ID) []byte {
-	return slices.Concat(o.request, o.nonceR, keying.Sum(prf, side.Proof, id.Body()))
+func (o *opening) initiatorOctets(prf suite.PRF, id *wire.ID) []byte {
+	return slices.Concat(o.request, o.nonceR, keying.Sum(prf, o.proofI, id.Body()))
 }
 
-func (o *opening) responderOctets(prf suite.PRF, side keying.Side, id *wire.ID) []byte {
-	return slices.Concat(o.response, o.nonceI, keying.Sum(prf, side.Proof, id.Body()))
+func (o *opening) responderOctets(prf suite.PRF, id *wire.ID) []byte {
+	return slices.Concat(o.response, o.nonceI, keying.Sum(prf, o.proofR, id.Body()))
 }
 
 // proofs returns both sides' AUTH after EAP. With no key from that, each uses its SK_p (RFC 7296 2.16).
 func (o *opening) proofs(s *sa, msk []byte, initiatorID, responderID *wire.ID) (initiator, responder []byte) {
-	prf, i, r := s.choice.PRF, s.theirs, s.ours
-	if s.initiator {
-		i, r = r, i
-	}
-	keyI, keyR := msk, msk
+	prf, keyI, keyR := s.choice.Value().PRF, msk, msk
 	if msk == nil {
-		keyI, keyR = i.Proof, r.Proof
+		keyI, keyR = o.proofI, o.proofR
 	}
-	return keying.SharedKeyProof(prf, keyI, o.initiatorOctets(prf, i, initiatorID)), keying.SharedKeyProof(prf, keyR, o.responderOctets(prf, r, responderID))
+	return keying.SharedKeyProof(prf, keyI, o.initiatorOctets(prf, initiatorID)), keying.SharedKeyProof(prf, keyR, o.responderOctets(prf, responderID))
 }
 
 // answerInit is the costly half of an admitted IKE_SA_INIT.
@@ -55,8 +53,8 @@ func (c *Conn) answerInit(d datagram, request *wire.Payloads, match negotiate.Ma
 		c.vanish()
 		return
 	}
-	c.sa = &sa{initiatorSPI: d.header.InitiatorSPI, responderSPI: e.newSPI(c), choice: match.Choice, expectedID: 1}
-	c.sa.derive(nil, keys)
+	c.sa = &sa{initiatorSPI: d.header.InitiatorSPI, responderSPI: e.newSPI(c), choice: unique.Make(match.Choice), expectedID: 1}
+	o.proofI, o.proofR = c.sa.derive(nil, keys)
 	c.features = features{responder: true, fragmentation: request.Notifies.Has(payload.FragmentationSupported)}
 
 	header := c.sa.header(wire.Init, 0, true)

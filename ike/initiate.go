@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"unique"
 
 	"epdg/esp"
 	"epdg/ike/internal/keying"
@@ -223,8 +224,8 @@ func (i *initiator) takeInit(share *keying.Share, response *message) error {
 	}
 	o := i.opening
 	o.nonceR = response.Nonce
-	i.sa.responderSPI, i.sa.choice = response.ResponderSPI, match.Choice
-	i.sa.derive(nil, keyInput{secret, o.nonceI, o.nonceR})
+	i.sa.responderSPI, i.sa.choice = response.ResponderSPI, unique.Make(match.Choice)
+	o.proofI, o.proofR = i.sa.derive(nil, keyInput{secret, o.nonceI, o.nonceR})
 	i.features.fragmentation = response.Notifies.Has(payload.FragmentationSupported) && i.InitNotifies.Has(payload.FragmentationSupported)
 	i.nat = detectNAT(response.Header, response.path, response.Notifies)
 	if i.nat.pretend = i.PretendNAT; i.nat.encapsulated() || i.Notifies.Has(payload.MOBIKESupported) {
@@ -297,7 +298,7 @@ func (i *initiator) checkResponder(response *message) error {
 	if len(responder.Certificates) == 0 {
 		return errors.New("it sent no certificate")
 	}
-	signed := i.opening.responderOctets(i.sa.choice.PRF, i.sa.theirs, i.peerID)
+	signed := i.opening.responderOctets(i.sa.choice.Value().PRF, i.peerID)
 	if err := keying.Verify(responder.Certificates[0].PublicKey, response.Auth, signed); err != nil {
 		return err
 	}
@@ -360,7 +361,7 @@ func (i *initiator) takeGrant(response *message) (Granted, error) {
 	i.features.busyWhileMoving = i.BusyWhileMoving
 	i.establish(i.Tunnel, first)
 
-	granted := Granted{IKE: i.sa.choice, Child: spec, NATDetected: i.nat.local || i.nat.remote, IDr: i.peerID.ID, Notifies: response.Notifies}
+	granted := Granted{IKE: i.sa.choice.Value(), Child: spec, NATDetected: i.nat.local || i.nat.remote, IDr: i.peerID.ID, Notifies: response.Notifies}
 	if response.IDr != nil {
 		granted.IDr = response.IDr.ID
 	}

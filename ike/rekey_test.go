@@ -42,7 +42,7 @@ func TestEitherSideRekeysWithoutLoss(t *testing.T) {
 				}
 				stop()
 				p.wantSettled(1)
-				if got := p.gateway.conn.route[0].choice.Group; got != group || p.gateway.tunnel.made() != 5 {
+				if got := p.gateway.conn.route[0].choice.Value().Group; got != group || p.gateway.tunnel.made() != 5 {
 					p.Errorf("%s: %d children were made, the last with group %s", proposal, p.gateway.tunnel.made(), got)
 				}
 			})

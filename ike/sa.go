@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"slices"
 	"time"
+	"unique"
 
 	"epdg/esp/transform"
 	"epdg/ike/internal/keying"
@@ -16,23 +17,28 @@ import (
 type sa struct {
 	initiatorSPI, responderSPI wire.SPI
 	initiator                  bool // we began it
-	choice                     suite.Choice
+	choice                     unique.Handle[suite.Choice]
 	derivation                 []byte // SK_d
-	ours, theirs               keying.Side
+	ours, theirs               transform.Keys
 	sealed                     uint64 // counts IVs
 
 	nextID       uint32 // of our next request, or of the one that is out
-	awaiting     bool   // a request is out
 	expectedID   uint32 // of the peer's next request
+	awaiting     bool   // a request is out
+	deleted      bool   // it only answers retransmissions
 	lastResponse [][]byte
 
 	request, response *reassembly
 
 	lifetime
-	lowNonce []byte   // of the exchange that made it; settles a collision
-	farewell [][]byte // our Delete, once it is retired
+	lowNonce []byte    // of the exchange that made it; settles a collision
+	farewell *farewell // once it is retired
+}
+
+// farewell is our Delete for an IKE SA that has been replaced.
+type farewell struct {
+	request  [][]byte
 	resendAt time.Time
-	deleted  bool // it only answers retransmissions
 }
 
 // keyInput is what an exchange gives toward keys.
@@ -44,17 +50,18 @@ func (k keyInput) lowNonce() []byte {
 	return slices.Clone(slices.MinFunc([][]byte{k.nonceI, k.nonceR}, bytes.Compare))
 }
 
-// derive fills in the keys. A first SA has no parent (RFC 7296 2.14, 2.18).
-func (s *sa) derive(parent *sa, k keyInput) {
-	seed := keying.Seed(s.choice.PRF, k.nonceI, k.nonceR, k.secret)
+// derive fills in the keys, and returns SK_pi and SK_pr. A first SA has no parent (RFC 7296 2.14, 2.18).
+func (s *sa) derive(parent *sa, k keyInput) (proofI, proofR []byte) {
+	seed := keying.Seed(s.choice.Value().PRF, k.nonceI, k.nonceR, k.secret)
 	if parent != nil {
-		seed, s.lowNonce = keying.Sum(parent.choice.PRF, parent.derivation, k.secret, k.nonceI, k.nonceR), k.lowNonce()
+		seed, s.lowNonce = keying.Sum(parent.choice.Value().PRF, parent.derivation, k.secret, k.nonceI, k.nonceR), k.lowNonce()
 	}
-	s.derivation, s.ours, s.theirs = keying.IKEKeys(s.choice, seed, k.nonceI, k.nonceR, spiBytes(s.initiatorSPI), spiBytes(s.responderSPI))
-	if !s.initiator {
+	derivation, i, r := keying.IKEKeys(s.choice.Value(), seed, k.nonceI, k.nonceR, spiBytes(s.initiatorSPI), spiBytes(s.responderSPI))
+	if s.derivation, s.ours, s.theirs = derivation, r.Keys, i.Keys; s.initiator {
 		s.ours, s.theirs = s.theirs, s.ours
 	}
 	clear(k.secret)
+	return i.Proof, r.Proof
 }
 
 func spiBytes(spi wire.SPI) []byte { return binary.BigEndian.AppendUint64(nil, uint64(spi)) }
@@ -78,8 +85,8 @@ func (s *sa) header(exchange wire.Exchange, id uint32, response bool) wire.Heade
 }
 
 // protector is made for each message, so that an idle SA holds keys and no ciphers.
-func (s *sa) protector(side keying.Side) *transform.Protector {
-	p, err := transform.New(s.choice.Suite, side.Keys)
+func (s *sa) protector(keys transform.Keys) *transform.Protector {
+	p, err := transform.New(s.choice.Value().Suite, keys)
 	if err != nil {
 		panic(err) // the keys were derived for this suite
 	}
@@ -89,7 +96,7 @@ func (s *sa) protector(side keying.Side) *transform.Protector {
 // seal returns a message as datagrams of at most limit octets (RFC 7296 3.14, RFC 7383 2.5).
 func (s *sa) seal(h wire.Header, p *wire.Payloads, limit int) (datagrams [][]byte) {
 	first, plain := p.Marshal()
-	sizes, protector := s.choice.Sizes(), s.protector(s.ours)
+	sizes, protector := s.choice.Value().Sizes(), s.protector(s.ours)
 	room := limit - wire.MaxEnvelopeLen - sizes.IV - sizes.ICV
 	room -= room%sizes.Block + 1 // whole blocks, less the pad length
 

@@ -108,7 +108,7 @@ func (c *Conn) dueUpkeep(a *agenda) func() {
 		if a.due(s.expireAt) {
 			return func() { c.forgetSA(s) }
 		}
-		if a.due(s.resendAt) {
+		if s.farewell != nil && a.due(s.farewell.resendAt) {
 			return func() { c.repeatFarewell(s) }
 		}
 	}
@@ -161,7 +161,7 @@ func (c *Conn) dueForChild(a *agenda, ch *child) func() {
 
 func (c *Conn) packetLimit(ch *child) uint64 {
 	limit := uint64(3) << 30
-	if ch.choice.Numbering == suite.ESN {
+	if ch.choice.Value().Numbering == suite.ESN {
 		limit = 3 << 62
 	}
 	if chosen := c.endpoint.options.ChildPackets; chosen > 0 {

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"time"
+	"unique"
 
 	"epdg/aaa"
 	"epdg/aaa/eap"
@@ -252,14 +253,14 @@ func (a *attach) accept() (err error) {
 	if err := t.open(a.verdict.Profile); err != nil {
 		return err
 	}
-	t.ike, t.since, a.notifies = h.Suite(), time.Now(), append(a.role.statuses(a.notifies...), t.watchAAA(a.verdict.Profile)...)
+	t.ike, t.since, a.notifies = unique.Make(h.Suite()), time.Now(), append(a.role.statuses(a.notifies...), t.watchAAA(a.verdict.Profile)...)
 	if err := h.Accept(ike.Grant{Tunnel: t, Selectors: selectors, Config: a.request.Reply(settings, a.pcscf), Notifies: a.notifies}); err != nil {
 		return err
 	}
 	if a.registry.add(t); t.account != nil {
 		t.account.Start(t.pdn.Addresses, t.conn.Close)
 	}
-	a.countAttach(resultUp, t.ike.Group.Weak())
+	a.countAttach(resultUp, h.Suite().Group.Weak())
 	t.logUp()
 	return nil
 }

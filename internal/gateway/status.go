@@ -75,7 +75,7 @@ func (t *tunnel) describe() admin.Tunnel {
 		User: t.user, Emergency: t.isEmergency(), UnprovedIdentity: t.claimed,
 		IPv4: t.pdn.IPv4, IPv6: t.ipv6, IPv6Prefix: t.pdn.IPv6,
 		Peer: t.peer, InUDP: status.Path.Local.Port() != 0 && !status.Path.Stream, InTLS: status.Path.Stream, Datapath: string(status.Mode),
-		IKE: t.ike.String(), ESP: t.esp.String(), Since: t.since,
+		IKE: t.ike.Value().String(), ESP: t.esp.Value().String(), Since: t.since,
 		Uplink: admin.Traffic(status.Uplink), Downlink: admin.Traffic(status.Downlink),
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"sync"
 	"time"
+	"unique"
 
 	"epdg/aaa"
 	"epdg/aaa/radius"
@@ -31,20 +32,20 @@ type tunnel struct {
 	claimed           string // in place of the IMSI, if the identity is unproved
 	user              string // in the private network
 	ipv6              netip.Addr
-	ike               suite.Choice
+	ike               unique.Handle[suite.Choice]
 	since             time.Time
 
 	// What release frees. An attach fills these in as it goes.
 	session *aaa.Session
 	pdn     *pgw.Connection
 	account *radius.Session
-	counted bool     // by the registry
-	stream  ftt.Path // that it holds, if any
+	counted bool      // by the registry
+	stream  *ftt.Path // that it holds, if any
 	path    *datapath.Tunnel
 
 	mu   sync.Mutex // for others who read these
 	peer netip.AddrPort
-	esp  transform.Suite
+	esp  unique.Handle[transform.Suite]
 	imei string
 	s2b  *s2b.Session // nil with the stub, and once it has been given up
 
@@ -133,7 +134,7 @@ func (t *tunnel) Sequences(spi esp.SPI) (in, out uint64) { return t.path.Sequenc
 
 func (t *tunnel) Add(child ike.Child) error {
 	t.mu.Lock()
-	t.esp = child.In.Suite
+	t.esp = unique.Make(child.In.Suite)
 	t.mu.Unlock()
 	return t.path.Add(datapath.Child{
 		Uplink: child.In, Downlink: child.Out, Handset: child.Remote, Network: child.Local, Packets: child.Packets, Worn: t.conn.Look,
@@ -158,12 +159,12 @@ func (t *tunnel) Move(path ike.Path, encapsulated bool) {
 // holdStream keeps a connection open for as long as the tunnel is on it.
 func (t *tunnel) holdStream(path ike.Path) {
 	before := t.stream
-	if t.stream = (ftt.Path{}); path.Stream {
-		t.stream = ftt.Path{Local: path.Local, Remote: path.Remote}
-		t.gateway.FTT.Hold(t.stream)
+	if t.stream = nil; path.Stream {
+		t.stream = &ftt.Path{Local: path.Local, Remote: path.Remote}
+		t.gateway.FTT.Hold(*t.stream)
 	}
-	if before != (ftt.Path{}) {
-		t.gateway.FTT.Release(before)
+	if before != nil {
+		t.gateway.FTT.Release(*before)
 	}
 }
 
