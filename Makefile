@@ -2,10 +2,15 @@ LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)
 FUZZTIME ?= 20s
 
-.PHONY: build test test-guest tools generate check-generated lint bench fuzz
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
+
+.PHONY: build dist test test-guest tools generate check-generated lint bench fuzz
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o epdg ./cmd/epdg
+
+dist:
+	scripts/make-dist $(VERSION)
 
 # The packages run one after another, so that the tests with real traffic have the machine to themselves.
 test: tools
@@ -30,7 +35,7 @@ generate: tools
 	go generate ./...
 
 check-generated: generate
-	git diff --exit-code --stat -- bpf || { echo "The BPF objects do not match their source: commit the result of make generate."; exit 1; }
+	git diff --exit-code --stat -- bpf docs/settings.md deploy || { echo "Generated files do not match their source: commit the result of make generate."; exit 1; }
 
 lint: $(LINT)
 	$(LINT) run ./...

@@ -26,6 +26,10 @@ type Options struct {
 	Timeout time.Duration
 	// Watchdog is the silence after which a peer is asked for a sign, and then has for giving it; 30 s by default.
 	Watchdog time.Duration
+	// One request has so many Tries, Timeouts among those, and Redirects; 8, 2 and 3 by default.
+	Tries, Timeouts, Redirects int
+	// Reconnect is the longest wait between attempts to reach a peer; 10 s by default.
+	Reconnect time.Duration
 	// Dial replaces the TCP dialler, if it is set.
 	Dial func(ctx context.Context, address string) (net.Conn, error)
 	Log  *slog.Logger
@@ -50,7 +54,6 @@ type Client struct {
 	ctx      context.Context
 	stop     context.CancelFunc
 	keepers  sync.WaitGroup
-	tried    chan struct{} // closed once each peer has been tried
 	epoch    int64
 	sessions atomic.Uint32
 	instance uint32 // sets this process's sessions apart from those of one that started in the same second
@@ -66,35 +69,59 @@ type Client struct {
 func NewClient(options Options) *Client {
 	options.DestinationRealm = cmp.Or(options.DestinationRealm, options.Realm)
 	options.Timeout = cmp.Or(options.Timeout, 5*time.Second)
+	options.Tries, options.Timeouts, options.Redirects = cmp.Or(options.Tries, 8), cmp.Or(options.Timeouts, 2), cmp.Or(options.Redirects, 3)
+	options.Reconnect = cmp.Or(options.Reconnect, 10*time.Second)
 	options.Log = cmp.Or(options.Log, slog.Default())
 	if options.Dial == nil {
 		options.Dial = func(ctx context.Context, address string) (net.Conn, error) {
 			return (&net.Dialer{}).DialContext(ctx, "tcp", address)
 		}
 	}
-	c := &Client{options: options, dialect: dialects[options.Interface], tried: make(chan struct{}), epoch: time.Now().Unix(), instance: rand.Uint32(), byID: map[string]*Session{}}
+	c := &Client{options: options, dialect: dialects[options.Interface], epoch: time.Now().Unix(), instance: rand.Uint32(), byID: map[string]*Session{}}
 	c.ctx, c.stop = context.WithCancel(context.Background())
-	for _, settings := range options.Peers {
-		c.peers = append(c.peers, newPeer(settings))
-	}
-	listed := c.peers
-	for _, p := range listed {
-		c.keepers.Go(func() { c.keep(p) })
-	}
-	c.keepers.Go(func() {
-		for _, p := range listed {
-			<-p.tried
-		}
-		close(c.tried)
-	})
+	c.SetPeers(options.Peers)
 	return c
+}
+
+// SetPeers connects to those that are new, and takes leave of those that are gone. One that is reached as before keeps
+// its connection, and has its new TLS settings for the next.
+func (c *Client) SetPeers(listed []Peer) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var peers []*peer
+	for _, settings := range listed {
+		settings.Weight = cmp.Or(settings.Weight, 1)
+		i := slices.IndexFunc(c.peers, func(p *peer) bool { return !p.learned && p.settings.Load().isReachedAs(settings) })
+		if i >= 0 {
+			c.peers[i].settings.Store(&settings)
+			peers = append(peers, c.peers[i])
+		} else if !c.closing {
+			p := c.newPeer(settings)
+			peers = append(peers, p)
+			c.keepers.Go(func() { c.keep(p) })
+		}
+	}
+	for _, p := range c.peers {
+		if p.learned {
+			peers = append(peers, p)
+		} else if !slices.Contains(peers, p) {
+			p.drop()
+		}
+	}
+	c.peers = peers
+}
+
+func (p Peer) isReachedAs(other Peer) bool {
+	return p.Address == other.Address && p.SCTP == other.SCTP && (p.TLS == nil) == (other.TLS == nil)
 }
 
 // AwaitPeers returns once each peer has been tried, or ctx ends.
 func (c *Client) AwaitPeers(ctx context.Context) {
-	select {
-	case <-c.tried:
-	case <-ctx.Done():
+	for _, p := range c.allPeers() {
+		select {
+		case <-p.tried:
+		case <-ctx.Done():
+		}
 	}
 }
 
@@ -114,7 +141,7 @@ func (c *Client) Peers() map[string]bool {
 	up := map[string]bool{}
 	for _, p := range c.allPeers() {
 		if !p.learned {
-			up[p.Address] = p.conn.Load() != nil
+			up[p.address()] = p.conn.Load() != nil
 		}
 	}
 	return up

@@ -16,65 +16,67 @@ import (
 	"epdg/aaa/internal/diameter"
 )
 
-// The waits between attempts to reach a peer.
-const (
-	firstRetry = 100 * time.Millisecond
-	lastRetry  = 10 * time.Second
-)
+// firstRetry is the first wait between attempts to reach a peer.
+const firstRetry = 100 * time.Millisecond
 
 // maxLearned bounds the peers that redirects have named.
 const maxLearned = 32
 
 type peer struct {
-	Peer
+	settings atomic.Pointer[Peer]
+	ctx      context.Context // ends when it is no longer wanted
+	drop     context.CancelFunc
 	learned  bool                          // from a redirect; it gets no session of its own accord
 	conn     atomic.Pointer[diameter.Conn] // nil while it is down
-	passesOn atomic.Bool                   // it is known to be an agent
+	passesOn atomic.Bool                   // it has shown itself to be an agent
 	tried    chan struct{}                 // closed after the first attempt
 	settle   func()
 }
 
-func newPeer(settings Peer) *peer {
-	p := &peer{Peer: settings, tried: make(chan struct{})}
-	p.passesOn.Store(p.Agent)
-	p.Weight, p.settle = cmp.Or(p.Weight, 1), sync.OnceFunc(func() { close(p.tried) })
+func (c *Client) newPeer(settings Peer) *peer {
+	p := &peer{tried: make(chan struct{})}
+	p.settings.Store(&settings)
+	p.ctx, p.drop = context.WithCancel(c.ctx)
+	p.settle = sync.OnceFunc(func() { close(p.tried) })
 	return p
 }
+
+func (p *peer) address() string { return p.settings.Load().Address }
 
 // keep holds a connection to p open. The back-off starts anew only after one that has lasted.
 func (c *Client) keep(p *peer) {
 	defer p.settle()
-	for wait, reported := firstRetry, false; c.ctx.Err() == nil; wait = min(2*wait, lastRetry) {
+	for wait, reported := firstRetry, false; p.ctx.Err() == nil; wait = min(2*wait, c.options.Reconnect) {
 		lasted, err := c.hold(p)
-		if lasted > lastRetry {
+		if lasted > c.options.Reconnect {
 			wait = firstRetry
 		}
-		if (lasted > 0 || !reported) && c.ctx.Err() == nil { // once for each outage
-			c.options.Log.Warn("AAA peer is down", "peer", p.Address, "cause", err)
+		if (lasted > 0 || !reported) && p.ctx.Err() == nil { // once for each outage
+			c.options.Log.Warn("AAA peer is down", "peer", p.address(), "cause", err)
 			reported = true
 		}
 		select {
 		case <-time.After(wait + rand.N(wait/2)):
-		case <-c.ctx.Done():
+		case <-p.ctx.Done():
 		}
 	}
 }
 
 // hold connects, and returns when that has failed or the connection has ended.
 func (c *Client) hold(p *peer) (lasted time.Duration, _ error) {
-	conn, err := c.connect(p.Peer)
+	conn, err := c.connect(p.ctx, *p.settings.Load())
 	p.conn.Store(conn)
 	if p.settle(); err != nil {
 		return 0, err
 	}
-	c.options.Log.Info("AAA peer is up", "peer", p.Address, "host", conn.Peer.Host)
+	c.options.Log.Info("AAA peer is up", "peer", p.address(), "host", conn.Peer.Host)
 	since := time.Now()
-	err = conn.Hold(c.ctx, func() { p.conn.Store(nil) })
+	err = conn.Hold(p.ctx, func() { p.conn.Store(nil) })
 	return max(time.Since(since), 1), err
 }
 
-func (c *Client) connect(p Peer) (*diameter.Conn, error) {
-	ctx, cancel := context.WithTimeout(c.ctx, max(c.options.Timeout, time.Second))
+func (c *Client) connect(ctx context.Context, p Peer) (*diameter.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, max(c.options.Timeout, time.Second))
 	defer cancel()
 	dial := c.options.Dial
 	if p.SCTP {
@@ -115,17 +117,19 @@ func (c *Client) learn(ctx context.Context, target Peer) error {
 func (c *Client) addLearned(settings Peer) (*peer, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if i := slices.IndexFunc(c.peers, func(p *peer) bool { return p.Address == settings.Address }); i >= 0 {
+	if i := slices.IndexFunc(c.peers, func(p *peer) bool { return p.address() == settings.Address }); i >= 0 {
 		return c.peers[i], nil
 	}
-	if len(c.peers) == len(c.options.Peers)+maxLearned || c.closing {
+	if learned := slices.DeleteFunc(slices.Clone(c.peers), func(p *peer) bool { return !p.learned }); len(learned) == maxLearned || c.closing {
 		return nil, errors.New("redirects have named too many hosts")
 	}
-	p := newPeer(settings)
+	settings.Weight = 1
+	p := c.newPeer(settings)
 	p.learned, c.peers = true, append(slices.Clone(c.peers), p)
 	c.keepers.Go(func() {
+		defer p.drop()
 		if _, err := c.hold(p); c.ctx.Err() == nil {
-			c.options.Log.Warn("AAA peer is down", "peer", p.Address, "cause", err)
+			c.options.Log.Warn("AAA peer is down", "peer", p.address(), "cause", err)
 		}
 		select { // so that a host which is down is not dialled for each attach
 		case <-time.After(time.Second):

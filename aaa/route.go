@@ -14,13 +14,6 @@ import (
 	"epdg/internal/weighted"
 )
 
-// Limits of one request.
-const (
-	maxTries     = 8
-	maxTimeouts  = 2 // a handset waits little longer
-	maxRedirects = 3
-)
-
 var (
 	errNoPeer  = errors.New("no AAA peer is up")
 	errTimeout = errors.New("did not answer in time")
@@ -29,6 +22,7 @@ var (
 // hop is a peer that is up.
 type hop struct {
 	*peer
+	*Peer
 	conn *diameter.Conn
 }
 
@@ -36,9 +30,9 @@ type hop struct {
 // Another server is no way to a host: it would not know the session.
 func (d *delivery) hops(host string) (hops []hop) {
 	for _, p := range d.allPeers() {
-		conn := p.conn.Load()
-		if conn != nil && (p == d.last || strings.EqualFold(conn.Peer.Host, host) || !p.learned && (host == "" || p.passesOn.Load() || conn.IsRelay())) {
-			hops = append(hops, hop{p, conn})
+		conn, settings := p.conn.Load(), p.settings.Load()
+		if conn != nil && (p == d.last || strings.EqualFold(conn.Peer.Host, host) || !p.learned && (host == "" || settings.Agent || p.passesOn.Load() || conn.IsRelay())) {
+			hops = append(hops, hop{p, settings, conn})
 		}
 	}
 	weighted.Order(hops, func(h hop) (int, int) { return h.Priority, h.Weight })
@@ -72,7 +66,7 @@ func (d *delivery) send(ctx context.Context, host string, request *diameter.Mess
 		err = fmt.Errorf("no AAA peer that is up leads to %q, which has the session", host)
 	}
 	for _, by = range d.hops(host) {
-		if d.tries++; d.tries > maxTries {
+		if d.tries++; d.tries > d.options.Tries {
 			break
 		}
 		limited, cancel := context.WithTimeoutCause(ctx, d.options.Timeout, errTimeout)
@@ -96,7 +90,7 @@ func (d *delivery) send(ctx context.Context, host string, request *diameter.Mess
 		default:
 			return nil, by, fmt.Errorf("AAA peer %s: %w", by.conn.Peer.Host, err)
 		}
-		if d.timeouts >= maxTimeouts {
+		if d.timeouts >= d.options.Timeouts {
 			break
 		}
 	}
@@ -106,12 +100,12 @@ func (d *delivery) send(ctx context.Context, host string, request *diameter.Mess
 // deliver sends a request for a host, or for any, and follows redirects (RFC 6733 6.1.8).
 func (d *delivery) deliver(ctx context.Context, host string) (*diameter.Message, *peer, error) {
 	if d.last != nil && d.last.learned && d.last.conn.Load() == nil {
-		_ = d.learn(ctx, d.last.Peer) // an agent may still lead there
+		_ = d.learn(ctx, *d.last.settings.Load()) // an agent may still lead there
 	}
 	reply, by, err := d.send(ctx, host, d.build(host))
 	d.last = nil
 	for redirects := 0; err == nil && reply.Result() == diameter.Redirect; redirects++ {
-		if redirects == maxRedirects {
+		if redirects == d.options.Redirects {
 			return nil, nil, errors.New("the AAA servers redirect in a loop")
 		}
 		reply, by, err = d.follow(ctx, reply, by)
@@ -145,9 +139,9 @@ func (p Peer) target(uri string) (host string, target Peer, _ error) {
 func (d *delivery) follow(ctx context.Context, redirect *diameter.Message, from hop) (reply *diameter.Message, by hop, err error) {
 	uris, origin := diameter.RedirectHost.All(redirect.AVPs), diameter.OriginHost.In(redirect.AVPs)
 	err = errors.New("it names no host")
-	for _, uri := range uris[:min(len(uris), maxRedirects)] {
+	for _, uri := range uris[:min(len(uris), d.options.Redirects)] {
 		host, target, unreachable := from.target(uri)
-		if host == "" || d.timeouts >= maxTimeouts {
+		if host == "" || d.timeouts >= d.options.Timeouts {
 			continue
 		}
 		// An agent that redirects is no way to the host, unless it has only passed on a server's redirect.
@@ -167,7 +161,7 @@ func (d *delivery) follow(ctx context.Context, redirect *diameter.Message, from 
 		}
 	}
 	// The server that has the subscriber is down, so the one that redirected is to take over (TS 29.273 7.1.2.1.4).
-	if request := d.build(origin); request.Command == diameter.EAP && d.timeouts < maxTimeouts {
+	if request := d.build(origin); request.Command == diameter.EAP && d.timeouts < d.options.Timeouts {
 		request.AVPs = append(request.AVPs, diameter.AAAFailureIndication.With(diameter.ServerFailed))
 		if reply, by, again := d.send(ctx, origin, request); again == nil && reply.Result() != diameter.Redirect {
 			return reply, by, nil

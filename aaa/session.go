@@ -12,6 +12,7 @@ import (
 	"epdg/aaa/eap/simaka"
 	"epdg/aaa/internal/diameter"
 	"epdg/internal/identity"
+	"epdg/tap"
 )
 
 // Access is a handset's request for a tunnel.
@@ -22,13 +23,14 @@ type Access struct {
 	Emergency bool
 	// LocalAddresses says that the gateway can give an address of its own, as DSMIPv6 needs.
 	LocalAddresses bool
+	// Listener, if set, hears the session's messages.
+	Listener tap.Listener
 }
 
 // Session is the AAA server's view of one tunnel. It is safe for concurrent use.
 type Session struct {
-	client    *Client
-	id        string
-	emergency bool
+	client *Client
+	id     string
 
 	mu      sync.Mutex
 	access  Access
@@ -55,7 +57,7 @@ type Device struct{ IMEI, SoftwareVersion string }
 
 // NewSession sends nothing yet.
 func (c *Client) NewSession(access Access) *Session {
-	s := &Session{client: c, id: c.newSessionID(), emergency: access.Emergency, access: access}
+	s := &Session{client: c, id: c.newSessionID(), access: access}
 	s.claimed, _ = identity.PermanentIMSI(access.User)
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -210,7 +212,7 @@ func (s *Session) withClassesLocked(avps ...diameter.AVP) diameter.AVPs {
 
 func (s *Session) request(ctx context.Context, command diameter.Command, avps diameter.AVPs) (*diameter.Message, error) {
 	s.mu.Lock()
-	user, server, d := s.access.User, s.server, &delivery{Client: s.client, last: s.via}
+	user, listener, server, d := s.access.User, s.access.Listener, s.server, &delivery{Client: s.client, last: s.via}
 	s.mu.Unlock()
 	avps = append(avps, diameter.UserName.With(user), diameter.DestinationRealm.With(cmp.Or(server.Realm, s.client.options.DestinationRealm)))
 	application := s.client.dialect.application
@@ -219,7 +221,7 @@ func (s *Session) request(ctx context.Context, command diameter.Command, avps di
 	}
 	d.build = func(host string) *diameter.Message {
 		request := diameter.NewRequest(application, command, s.id, avps...)
-		if host != "" {
+		if request.Listener = listener; host != "" {
 			request.AVPs = append(request.AVPs, diameter.DestinationHost.With(host))
 		}
 		return request

@@ -23,7 +23,10 @@ func (c *Client) handle(request *diameter.Message) *diameter.Message {
 	if s == nil {
 		return request.Answer(diameter.UnknownSession)
 	}
-	if s.emergency { // TS 24.234 8.3.2.3, RFC 6733 8.5.2
+	s.mu.Lock()
+	access := s.access
+	s.mu.Unlock()
+	if request.Tap(access.Listener); access.Emergency { // TS 24.234 8.3.2.3, RFC 6733 8.5.2
 		return request.Answer(diameter.UnableToComply, diameter.ErrorMessage.With("the session is for an emergency"))
 	}
 	var wanted demand

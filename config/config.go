@@ -1,5 +1,12 @@
 // Package config turns a YAML file into validated, typed settings.
-// docs/configuration.md describes each key.
+//
+// All that is known of a key stands at its field, and docs/settings.md and the JSON Schema are made from that.
+// The comment describes it, and may end with "Default: " and words. The tags are:
+//
+//	default  its value, as in a file; a list's entries are parted by spaces
+//	range    "1..9", or "0|1s..1h" if zero is allowed too
+//	most     the most entries of a list
+//	reload   "live" or "restart", also for the keys below it; without any, "restart"
 package config
 
 import (
@@ -8,28 +15,49 @@ import (
 	"time"
 )
 
+//go:generate go test -run TestTheReferenceIsCurrent . -update
+
 // format is the version of the file's format that this program reads.
 const format = 1
 
 // Config is a whole file. Its paths have been made absolute.
 type Config struct {
-	Version   int       `yaml:"version"`
-	Role      Role      `yaml:"role"`
-	PLMN      PLMN      `yaml:"plmn"`
-	SWu       SWu       `yaml:"swu"`
-	AAA       AAA       `yaml:"aaa"`
+	// The file's format.
+	Version int `yaml:"version" default:"1"`
+	// The specification to follow; see [Services](services.md#the-pdg-role).
+	Role Role `yaml:"role" default:"epdg"`
+	// How long a stopping gateway waits for each kind of peer.
+	StopTimeout time.Duration `yaml:"stop_timeout" default:"2s" range:"0s..10m"`
+	// The operator's network. The default names follow from it.
+	PLMN PLMN `yaml:"plmn"`
+	// The side that faces handsets.
+	SWu SWu `yaml:"swu" reload:"live"`
+	// The Diameter client.
+	AAA AAA `yaml:"aaa"`
+	// The [built-in AAA server](aaa-server.md).
 	AAAServer AAAServer `yaml:"aaa_server"`
-	PGW       PGW       `yaml:"pgw"`
-	PGWStub   PGWStub   `yaml:"pgw_stub"`
-	APNs      []APN     `yaml:"apns"`
-	Emergency Emergency `yaml:"emergency"`
-	RADIUS    RADIUS    `yaml:"radius"`
-	QoS       QoS       `yaml:"qos"`
-	Limits    Limits    `yaml:"limits"`
-	Datapath  Datapath  `yaml:"datapath"`
-	Admin     Admin     `yaml:"admin"`
-	State     State     `yaml:"state"`
-	Log       Log       `yaml:"log"`
+	// The gateway's end of [S2b](core.md). With neither `peers` nor `dns`, the stub runs in process, with local breakout.
+	PGW PGW `yaml:"pgw"`
+	// For `epdg pgw`, which also takes the timers of `pgw`, and `apns`, `limits` and `datapath.egress_interfaces`.
+	PGWStub PGWStub `yaml:"pgw_stub"`
+	// The PDNs. With S2b, addresses and servers come from the PGW, so the gateway ignores the pools, `dns`, `pcscf` and `allow_host`.
+	APNs []APN `yaml:"apns" most:"1024" reload:"live"`
+	// Who may make [emergency calls](services.md#emergency-calls).
+	Emergency Emergency `yaml:"emergency" reload:"live"`
+	// The client toward the servers of [private networks](services.md#private-networks).
+	RADIUS RADIUS `yaml:"radius"`
+	// [Marking and policing](services.md#qos).
+	QoS QoS `yaml:"qos" reload:"live"`
+	// What handsets can make the gateway hold.
+	Limits Limits `yaml:"limits" reload:"live"`
+	// Where [ESP runs](datapath.md).
+	Datapath Datapath `yaml:"datapath"`
+	// How operators [see and steer](operation.md) the gateway.
+	Admin Admin `yaml:"admin"`
+	// What outlives the process.
+	State State `yaml:"state"`
+	// The log goes to standard error.
+	Log Log `yaml:"log" reload:"live"`
 
 	program Program
 	source  *source
@@ -37,68 +65,49 @@ type Config struct {
 
 // PLMN is the operator's network.
 type PLMN struct {
-	MCC string `yaml:"mcc"`
-	MNC string `yaml:"mnc"`
-}
-
-// SWu is the side that faces handsets.
-type SWu struct {
-	Addresses []netip.Addr `yaml:"addresses"`
-	Port      uint16       `yaml:"port"`
-	NATPort   uint16       `yaml:"nat_port"`
-
-	Identity       string         `yaml:"identity"` // empty means the PLMN's ePDG name, or the default W-APN
-	Certificate    Path           `yaml:"certificate"`
-	Key            Path           `yaml:"key"`
-	OCSPResponse   Path           `yaml:"ocsp_response"`
-	Authentication Authentication `yaml:"authentication"`
-
-	Algorithms   Algorithms `yaml:"algorithms"`
-	IKEProposals []string   `yaml:"ike_proposals"`
-	ESPProposals []string   `yaml:"esp_proposals"`
-
-	HandshakeTimeout time.Duration `yaml:"handshake_timeout"`
-	RequestTimeout   time.Duration `yaml:"request_timeout"`
-	Liveness         time.Duration `yaml:"liveness"`
-	HandsetLiveness  time.Duration `yaml:"handset_liveness"`
-	IKELifetime      time.Duration `yaml:"ike_lifetime"`
-	ChildLifetime    time.Duration `yaml:"child_lifetime"`
-	ChildPackets     uint64        `yaml:"child_packets"`
-	FragmentSize     int           `yaml:"fragment_size"`
-	Backoff          time.Duration `yaml:"backoff"`
-
-	RequestIMEI     bool            `yaml:"request_imei"`
-	PCSCFAttributes PCSCFAttributes `yaml:"pcscf_attributes"`
-
-	FirewallTraversal FirewallTraversal `yaml:"firewall_traversal"`
-}
-
-// PCSCFAttributes are the attribute numbers under which handsets ask for a P-CSCF.
-type PCSCFAttributes struct {
-	IPv4 []uint16 `yaml:"ipv4"`
-	IPv6 []uint16 `yaml:"ipv6"`
+	// Its country code, with three digits.
+	MCC string `yaml:"mcc" default:"001"`
+	// Its network code, with two or three. `01` and `001` differ.
+	MNC string `yaml:"mnc" default:"01"`
 }
 
 // APN is one PDN.
 type APN struct {
-	Name                string       `yaml:"name"`
-	Default             bool         `yaml:"default"`
-	IPv4Pool            netip.Prefix `yaml:"ipv4_pool"`
-	IPv6Pool            netip.Prefix `yaml:"ipv6_pool"`
-	DNS                 []netip.Addr `yaml:"dns"`
-	PCSCF               []netip.Addr `yaml:"pcscf"`
-	MaxConnectionsPerUE int          `yaml:"max_connections_per_ue"`
-	WhenFull            WhenFull     `yaml:"when_full"`
-	AllowHost           bool         `yaml:"allow_host"`
-	ExternalAuth        ExternalAuth `yaml:"external_auth"`
+	// The network identifier, such as `ims`. `sos` is for emergency calls. Default: required.
+	Name string `yaml:"name"`
+	// It is for handsets that name none. Default: the first APN but `sos`.
+	Default bool `yaml:"default"`
+	// Each handset gets one address. A freed one is reused as late as possible.
+	IPv4Pool netip.Prefix `yaml:"ipv4_pool"`
+	// Each handset gets a /64. The stub needs this pool, the other or both.
+	IPv6Pool netip.Prefix `yaml:"ipv6_pool"`
+	// DNS servers, of either family.
+	DNS []netip.Addr `yaml:"dns" most:"8"`
+	// P-CSCFs, of either family.
+	PCSCF []netip.Addr `yaml:"pcscf" most:"8"`
+	// Past it, notify 8192. Default: `1`; for `sos`, `4`.
+	MaxConnectionsPerUE int `yaml:"max_connections_per_ue" range:"1..11"`
+	// What an attach past that limit does to the old tunnel; `probe` replaces it if it is silent.
+	// With INITIAL_CONTACT it is replaced in any case. Default: `probe`; for a PDG, `replace_oldest`.
+	WhenFull WhenFull `yaml:"when_full"`
+	// Let its handsets reach services on the gateway's own host.
+	AllowHost bool `yaml:"allow_host"`
+	// A second authentication.
+	ExternalAuth ExternalAuth `yaml:"external_auth"`
 
+	// For subscriptions with no QCI. Default: `signalling` for `ims` and `sos`, else `background`.
 	TrafficClass TrafficClass `yaml:"traffic_class"`
-	AMBRUp       uint64       `yaml:"ambr_up"`
-	AMBRDown     uint64       `yaml:"ambr_down"`
+	// In kbit/s, for subscriptions with no rates. Default: no limit.
+	AMBRUp uint64 `yaml:"ambr_up" range:"0..4294967295"`
+	// The same for the downlink. Default: no limit.
+	AMBRDown uint64 `yaml:"ambr_down" range:"0..4294967295"`
 
-	VoiceBearer VoiceBearer   `yaml:"voice_bearer"`
-	EndAfter    time.Duration `yaml:"end_after"`
-	EndCause    EndCause      `yaml:"end_cause"`
+	// A dedicated bearer that the stub opens.
+	VoiceBearer VoiceBearer `yaml:"voice_bearer"`
+	// How long until `epdg pgw` deletes a connection. Default: never.
+	EndAfter time.Duration `yaml:"end_after" range:"0s..8760h"`
+	// The reason that it gives.
+	EndCause EndCause `yaml:"end_cause"`
 }
 
 // IsEmergency reports whether it is the APN for emergency calls.
@@ -106,79 +115,83 @@ func (a APN) IsEmergency() bool { return a.Name == EmergencyAPN }
 
 // Limits bound what handsets can make the gateway hold.
 type Limits struct {
-	Tunnels             int `yaml:"tunnels"`
-	PDNConnectionsPerUE int `yaml:"pdn_connections_per_ue"`
-	ChildSAsPerIKESA    int `yaml:"child_sas_per_ike_sa"`
-	HalfOpen            int `yaml:"half_open"`
-	HalfOpenPerAddress  int `yaml:"half_open_per_address"`
-	CookieThreshold     int `yaml:"cookie_threshold"`
+	// Past it, notify 10500. At the start it also sizes the kernel's tables, at about 2 kB a tunnel; Go carries what outgrows them.
+	Tunnels int `yaml:"tunnels" default:"100000" range:"1..2000000"`
+	// Past it, notify 8193. TS 24.302 8.1.2.2 allows no more than 11.
+	PDNConnectionsPerUE int `yaml:"pdn_connections_per_ue" default:"11" range:"1..11"`
+	// Past it, NO_ADDITIONAL_SAS. Rekeying does not count.
+	ChildSAsPerIKESA int `yaml:"child_sas_per_ike_sa" default:"8" range:"1..64"`
+	// Unfinished attaches in all.
+	HalfOpen int `yaml:"half_open" default:"8192" range:"1..1000000"`
+	// Those from one IPv4 address or IPv6 /64, which may be a NAT.
+	HalfOpenPerAddress int `yaml:"half_open_per_address" default:"1024" range:"1..1000000"`
+	// With this many unfinished attaches, a new handset must first return a cookie; `0` for always.
+	CookieThreshold int `yaml:"cookie_threshold" default:"64" range:"0..1000000"`
+	// In each authentication. Past it, AUTHENTICATION_FAILED.
+	EAPRounds int `yaml:"eap_rounds" default:"32" range:"2..256"`
+	// IKE_SA_INIT requests that wait to be looked at. More are dropped.
+	InitQueue int `yaml:"init_queue" default:"1024" range:"1..65536" reload:"restart"`
+	// Key exchanges that run at once. Groups 15, 16 and 18 queue apart, with a quarter as many. Default: one less than the cores.
+	KeyExchanges int `yaml:"key_exchanges" range:"0..1024" reload:"restart"`
 }
 
 // Datapath says where ESP runs.
 type Datapath struct {
-	Mode             Mode     `yaml:"mode"`
-	Interfaces       []string `yaml:"interfaces"`
+	// `auto` takes the first of the others that works.
+	Mode Mode `yaml:"mode" default:"auto"`
+	// Where XDP is attached, or with S2b the tc program of `xfrm`. Default: those that face handsets or PGWs.
+	Interfaces []string `yaml:"interfaces"`
+	// Where handsets' traffic may leave and come from. Default: all that do not face handsets.
 	EgressInterfaces []string `yaml:"egress_interfaces"`
-	MTU              int      `yaml:"mtu"`
-	Bulk             Bulk     `yaml:"bulk"`
+	// The longest inner packet toward a handset.
+	MTU int `yaml:"mtu" default:"1400" range:"576..1500"`
+	// Where [trains of large packets](datapath.md#trains) go in mode `xdp`. `auto` is `userspace` with up to six cores.
+	Bulk Bulk `yaml:"bulk" default:"auto"`
 }
 
 // Admin is how operators reach a running gateway.
 type Admin struct {
-	Socket Path   `yaml:"socket"`
+	// For the commands and the API, with mode 0600.
+	Socket Path `yaml:"socket" default:"/run/epdg/admin.sock"`
+	// Host and port for `/metrics`, `/healthz` and `/readyz`. Default: off.
 	Listen string `yaml:"listen"`
+	// How many recent failures of each kind are kept.
+	Failures int `yaml:"failures" default:"1000" range:"0..100000"`
+	// The read-only page.
+	Console Console `yaml:"console" reload:"live"`
+}
+
+// Console is the read-only page.
+type Console struct {
+	// Host and port for the console page. Default: off.
+	Listen string `yaml:"listen" reload:"restart"`
+	// What its users must enter: at least 16 characters, in ASCII.
+	Token Secret `yaml:"token"`
+	// A PEM file, to serve it over HTTPS.
+	Certificate Path `yaml:"certificate"`
+	// That certificate's key.
+	Key Path `yaml:"key"`
 }
 
 // State is what outlives the process.
 type State struct {
-	Dir Path `yaml:"dir"`
+	// See [the state folder](configuration.md#the-state-folder).
+	Dir Path `yaml:"dir" default:"/var/lib/epdg"`
 }
 
 // Log goes to standard error.
 type Log struct {
-	Level  slog.Level `yaml:"level"`
-	Format LogFormat  `yaml:"format"`
+	// `debug`, `info`, `warn` or `error`.
+	Level slog.Level `yaml:"level" default:"info"`
+	// The shape of a line.
+	Format LogFormat `yaml:"format" default:"text" reload:"restart"`
+	// Show only the first five and the last two digits of IMSIs and IMEIs.
+	MaskIMSI bool `yaml:"mask_imsi"`
+	// Lines a second with one message, after a burst of ten times as many. Those of level `info` are not limited.
+	Rate int `yaml:"rate" default:"10" range:"1..1000000"`
+	// A file for [one JSON record](operation.md#records) of each ended tunnel. Default: off.
+	Records Path `yaml:"records"`
 }
 
 // Path names a file or a folder.
 type Path string
-
-// Default returns the settings that an empty file would give.
-func Default() *Config {
-	return &Config{
-		Version: format,
-		Role:    RoleEPDG,
-		PLMN:    PLMN{MCC: "001", MNC: "01"},
-		SWu: SWu{
-			Port: 500, NATPort: 4500,
-			Authentication: AuthenticationAuto, Algorithms: AlgorithmsCompatible,
-			HandshakeTimeout: 30 * time.Second, RequestTimeout: 2 * time.Minute,
-			Liveness: 5 * time.Minute, HandsetLiveness: 2 * time.Minute,
-			// Handsets rekey after 87,900 s at the latest, with few exceptions.
-			IKELifetime: 48 * time.Hour, ChildLifetime: 36 * time.Hour,
-			FragmentSize: 1280, Backoff: 30 * time.Second,
-			PCSCFAttributes: PCSCFAttributes{IPv4: []uint16{20, 16384, 16389}, IPv6: []uint16{21, 16386, 16390}},
-
-			FirewallTraversal: FirewallTraversal{Port: 443, Keepalive: 2 * time.Minute, Connections: 10_000, UnclaimedPerAddress: 256},
-		},
-		AAA: AAA{Timeout: 5 * time.Second, Watchdog: 30 * time.Second},
-		PGW: PGW{T3: 2 * time.Second, N3: 3, Echo: time.Minute},
-		AAAServer: AAAServer{
-			Listen: netip.MustParseAddrPort("127.0.0.1:3868"), Transport: TransportTCP, ProtectedResults: true,
-			Pseudonyms: Pseudonyms{Enabled: true, Rotate: 30 * 24 * time.Hour, OldKeys: 3}, FastReauth: FastReauth{Runs: 16, Lifetime: 24 * time.Hour},
-		},
-		Emergency: Emergency{Tunnels: 1000, UnprovedTunnels: 100},
-		RADIUS:    RADIUS{Timeout: 2 * time.Second},
-		QoS: QoS{Marking: true, Policing: true, Burst: 200 * time.Millisecond, DSCP: DSCPs{ // GSMA IR.34
-			Conversational: 46, Streaming: 34, Signalling: 26, InteractiveHigh: 28, InteractiveMedium: 18, InteractiveLow: 10,
-		}},
-		Limits: Limits{
-			Tunnels: 100_000, PDNConnectionsPerUE: maxConnectionsPerUE, ChildSAsPerIKESA: 8,
-			HalfOpen: 8192, HalfOpenPerAddress: 1024, CookieThreshold: 64,
-		},
-		Datapath: Datapath{Mode: ModeAuto, MTU: 1400, Bulk: BulkAuto},
-		Admin:    Admin{Socket: "/run/epdg/admin.sock"},
-		State:    State{Dir: "/var/lib/epdg"},
-		Log:      Log{Format: LogText},
-	}
-}

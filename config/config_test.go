@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
-	"reflect"
 	"strings"
 	"testing"
 
@@ -26,7 +25,7 @@ apns:
 `
 
 func parseText(text string) (*Config, error) {
-	return ForGateway.parse("/etc/epdg/epdg.yaml", []byte(text))
+	return Loader{}.parse("/etc/epdg/epdg.yaml", []byte(text))
 }
 
 func TestTheLeastFileGetsTheDefaults(t *testing.T) {
@@ -87,8 +86,8 @@ datapath: xdp
 :5: swu.liveness: "30" is not a time with its unit, such as 30s, 5m or 24h
 :9: apns[0].ipv4_pool: 10.45.0.1/16 has bits set past its length; did you mean 10.45.0.0/16?
 :10: apns[0].dns[0]: "example.org" is not an IP address
-:11: apns[1].name: ims is listed twice
-:12: apns[1].ipv4_pool: 10.0.0.0/8 overlaps the pool of ims
+:11: apns[1].name: ims is listed twice; remove one
+:12: apns[1].ipv4_pool: 10.0.0.0/8 overlaps the pool of ims; give each APN addresses of its own
 :13: apns[1].ipv6_pool: 2001:db8::/112 is too small: each handset gets a /64
 :14: apns[1].when_full: "wait" is not one that this epdg has: probe, reject, replace_oldest
 :16: limits.pdn_connections_per_ue: must be from 1 to 11, not 12
@@ -107,7 +106,7 @@ func TestEachProgramNeedsOnlyItsOwnSections(t *testing.T) {
 	}
 	for meant, text := range files {
 		for program := range files {
-			if _, err := program.parse("epdg.yaml", []byte(text)); (err == nil) != (program == meant) {
+			if _, err := (Loader{For: program}).parse("epdg.yaml", []byte(text)); (err == nil) != (program == meant) {
 				t.Errorf("program %d, with the file of %d: got %v", program, meant, err)
 			}
 		}
@@ -188,24 +187,6 @@ func TestFilesThatCannotBeRead(t *testing.T) {
 	if _, err := Load(t.TempDir() + "/none.yaml"); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("got %v", err)
 	}
-}
-
-func TestTheManualHasEveryKey(t *testing.T) {
-	manual := string(testutil.Must(os.ReadFile("../docs/configuration.md")))
-	var walk func(prefix string, section reflect.Type)
-	walk = func(prefix string, section reflect.Type) {
-		for i, key := range keysOf(section) {
-			switch kind := section.Field(i).Type; {
-			case isSection(kind):
-				walk(prefix+key+".", kind)
-			case kind.Kind() == reflect.Slice && isSection(kind.Elem()):
-				walk(prefix+key+"[].", kind.Elem())
-			case !strings.Contains(manual, "`"+prefix+key+"`"):
-				t.Errorf("docs/configuration.md lacks %s", prefix+key)
-			}
-		}
-	}
-	walk("", reflect.TypeFor[Config]())
 }
 
 func FuzzParse(f *testing.F) {

@@ -7,76 +7,137 @@ import (
 
 // AAA is the Diameter client. Empty names follow from the PLMN.
 type AAA struct {
-	Peers            []AAAPeer     `yaml:"peers"`
-	TLS              TLS           `yaml:"tls"`
-	OriginHost       string        `yaml:"origin_host"`
-	OriginRealm      string        `yaml:"origin_realm"`
-	DestinationRealm string        `yaml:"destination_realm"`
-	Timeout          time.Duration `yaml:"timeout"`
-	Watchdog         time.Duration `yaml:"watchdog"`
+	// AAA servers, or agents in front of them. With none, the built-in server runs in process.
+	Peers []AAAPeer `yaml:"peers" most:"64" reload:"live"`
+	// For peers with `transport: tls`.
+	TLS TLS `yaml:"tls" reload:"live"`
+	// The gateway's Diameter name. Default: the role, and then the realm.
+	OriginHost string `yaml:"origin_host"`
+	// Its realm. Default: `epc.mnc001.mcc001.3gppnetwork.org`; for a PDG, `wlan.…`.
+	OriginRealm string `yaml:"origin_realm"`
+	// The AAA server's realm. Default: the origin realm.
+	DestinationRealm string `yaml:"destination_realm"`
+	// For each try of a request.
+	Timeout time.Duration `yaml:"timeout" default:"5s" range:"10ms..1m"`
+	// The most tries of one request, over all peers.
+	Tries int `yaml:"tries" default:"8" range:"1..64"`
+	// How many of those may time out. The handset waits meanwhile.
+	Timeouts int `yaml:"timeouts" default:"2" range:"1..64"`
+	// The most redirects that one request follows.
+	Redirects int `yaml:"redirects" default:"3" range:"1..16"`
+	// A peer that is silent this long is asked for a sign, and dropped after as long again (RFC 3539).
+	Watchdog time.Duration `yaml:"watchdog" default:"30s" range:"6s..1h"`
+	// The longest wait between attempts to connect. The first is 100 ms, and each doubles.
+	Reconnect time.Duration `yaml:"reconnect" default:"10s" range:"100ms..1h"`
 }
 
 // AAAPeer is an AAA server, or an agent in front of one.
 type AAAPeer struct {
-	Address    string    `yaml:"address"`
-	Transport  Transport `yaml:"transport"`
-	ServerName string    `yaml:"server_name"`
-	Priority   int       `yaml:"priority"`
-	Weight     int       `yaml:"weight"`
-	Agent      bool      `yaml:"agent"`
+	// Its host and port. Default: required.
+	Address string `yaml:"address"`
+	// `tls` is over TCP.
+	Transport Transport `yaml:"transport" default:"tcp"`
+	// With `tls`, the name that its certificate must have. Default: the address's host.
+	ServerName string `yaml:"server_name"`
+	// New sessions go to the peers with the lowest priority that are up.
+	Priority int `yaml:"priority" default:"1" range:"0..65535"`
+	// Its share among those.
+	Weight int `yaml:"weight" default:"1" range:"1..65535"`
+	// Set it for a proxy, so that it can take over sessions before it has carried any. A relay says so itself.
+	Agent bool `yaml:"agent"`
 }
 
 // TLS is our certificate, and the authorities that the other end's must come from.
 type TLS struct {
-	CA          Path `yaml:"ca"`
+	// The authorities of the other end's certificate, in PEM. Without, a client trusts the system's, and a server asks for none.
+	CA Path `yaml:"ca"`
+	// This end's own, in PEM.
 	Certificate Path `yaml:"certificate"`
-	Key         Path `yaml:"key"`
+	// Its key.
+	Key Path `yaml:"key"`
 }
 
 // AAAServer is the built-in one.
 type AAAServer struct {
-	Listen      netip.AddrPort `yaml:"listen"`
-	Subscribers Path           `yaml:"subscribers"`
-	Peers       []Network      `yaml:"peers"`
-	Transport   Transport      `yaml:"transport"`
-	TLS         TLS            `yaml:"tls"`
-	OriginHost  string         `yaml:"origin_host"`
+	// Its address and port.
+	Listen netip.AddrPort `yaml:"listen" default:"127.0.0.1:3868"`
+	// See [the subscriber file](configuration.md#the-subscriber-file).
+	Subscribers Path `yaml:"subscribers" reload:"live"`
+	// The addresses or prefixes that may connect. Answers carry keys.
+	// Default: loopback, and the file's `listen`, `swu.addresses` and `pgw.address`.
+	Peers []Network `yaml:"peers" reload:"live"`
+	// In the gateway's process it must be `tcp`.
+	Transport Transport `yaml:"transport" default:"tcp"`
+	// For `transport: tls`.
+	TLS TLS `yaml:"tls"`
+	// Its Diameter name. Give each server its own. Default: `aaa.` and the realm.
+	OriginHost string `yaml:"origin_host"`
 
-	AskIdentity      bool       `yaml:"ask_identity"`
-	ProtectedResults bool       `yaml:"protected_results"`
-	SIMForUSIM       bool       `yaml:"sim_for_usim"`
-	Pseudonyms       Pseudonyms `yaml:"pseudonyms"`
-	FastReauth       FastReauth `yaml:"fast_reauth"`
-	EAPCertificate   Path       `yaml:"eap_certificate"`
-	EAPKey           Path       `yaml:"eap_key"`
-	RADIUS           Wa         `yaml:"radius"`
+	// The most peers that are connected at once.
+	Connections int `yaml:"connections" default:"256" range:"1..65536"`
+	// The most sessions. Past it, result 3004; emergencies have 4,096 more.
+	Sessions int `yaml:"sessions" default:"2097152" range:"1..100000000"`
+	// The most of those that are still in EAP.
+	Conversations int `yaml:"conversations" default:"65536" range:"1..100000000"`
+	// How long EAP may take.
+	EAPTimeout time.Duration `yaml:"eap_timeout" default:"1m" range:"1s..1h"`
+	// How long a gateway has to answer an abort or a re-authorisation.
+	RequestTimeout time.Duration `yaml:"request_timeout" default:"5s" range:"100ms..1m"`
+
+	// Ask for the identity again in tunnels too.
+	AskIdentity bool `yaml:"ask_identity"`
+	// Offer a signed word of the outcome.
+	ProtectedResults bool `yaml:"protected_results" default:"true"`
+	// Let USIMs use EAP-SIM, which is weaker.
+	SIMForUSIM bool `yaml:"sim_for_usim"`
+	// Temporary identities.
+	Pseudonyms Pseudonyms `yaml:"pseudonyms"`
+	// Fast re-authentication.
+	FastReauth FastReauth `yaml:"fast_reauth"`
+	// For EAP-TLS. Default: that of `swu`.
+	EAPCertificate Path `yaml:"eap_certificate" reload:"live"`
+	// Its key. Default: that of `swu`.
+	EAPKey Path `yaml:"eap_key" reload:"live"`
+	// For access points.
+	RADIUS Wa `yaml:"radius"`
 }
 
 // Pseudonyms are the built-in AAA server's temporary identities.
 type Pseudonyms struct {
-	Enabled bool          `yaml:"enabled"`
-	Secret  Secret        `yaml:"secret"`
-	Rotate  time.Duration `yaml:"rotate"`
-	OldKeys int           `yaml:"old_keys"`
+	// Give out temporary identities.
+	Enabled bool `yaml:"enabled" default:"true"`
+	// At least 32 characters, for servers that share pseudonyms. Default: a random one in the state folder.
+	Secret Secret `yaml:"secret"`
+	// How long a key is in use.
+	Rotate time.Duration `yaml:"rotate" default:"720h" range:"1m..87600h"`
+	// How many earlier keys are still read.
+	OldKeys int `yaml:"old_keys" default:"3" range:"1..14"`
 }
 
 // FastReauth bounds the fast re-authentications that follow a full one.
 type FastReauth struct {
-	Runs     int           `yaml:"runs"`
-	Lifetime time.Duration `yaml:"lifetime"`
+	// How many fast re-authentications may follow a full one.
+	Runs int `yaml:"runs" default:"16" range:"0..65535"`
+	// For how long.
+	Lifetime time.Duration `yaml:"lifetime" default:"24h" range:"1s..8760h"`
 }
 
 // Wa is where the built-in AAA server serves access points.
 type Wa struct {
-	Listen  netip.AddrPort `yaml:"listen"`
-	Clients []AccessPoint  `yaml:"clients"`
+	// Address and UDP port for access points. Default: off.
+	Listen netip.AddrPort `yaml:"listen"`
+	// The access points.
+	Clients []AccessPoint `yaml:"clients" most:"4096" reload:"live"`
 }
 
 // AccessPoint is one, or a network of them.
 type AccessPoint struct {
+	// An address or a prefix. Default: required.
 	Address Network `yaml:"address"`
-	Secret  Secret  `yaml:"secret"`
-	Trusted bool    `yaml:"trusted"`
+	// Its shared secret. Default: required.
+	Secret Secret `yaml:"secret"`
+	// Tell handsets that this access is trusted.
+	Trusted bool `yaml:"trusted"`
 }
 
 // Network is written as a prefix or as one address.
@@ -84,13 +145,26 @@ type Network struct{ netip.Prefix }
 
 // PGW is the gateway's end of S2b.
 type PGW struct {
-	Address netip.Addr    `yaml:"address"`
-	Peers   []PGWPeer     `yaml:"peers"`
-	DNS     []DNSServer   `yaml:"dns"`
-	BareAPN bool          `yaml:"bare_apn"`
-	T3      time.Duration `yaml:"t3"`
-	N3      int           `yaml:"n3"`
-	Echo    time.Duration `yaml:"echo"`
+	// Our address, for UDP ports 2123 and 2152. PGWs must have one of the same family.
+	Address netip.Addr `yaml:"address"`
+	// The static list, tried in order.
+	Peers []PGWPeer `yaml:"peers" most:"64" reload:"live"`
+	// Recursive DNS servers to find PGWs with. A port is optional.
+	DNS []DNSServer `yaml:"dns" most:"4" reload:"live"`
+	// For each of those servers.
+	DNSTimeout time.Duration `yaml:"dns_timeout" default:"1s" range:"10ms..1m"`
+	// The most PGWs that one attach tries.
+	Candidates int `yaml:"candidates" default:"8" range:"1..64"`
+	// Send the APN without the operator identifier.
+	BareAPN bool `yaml:"bare_apn"`
+	// The wait for a response.
+	T3 time.Duration `yaml:"t3" default:"2s" range:"100ms..10s"`
+	// The tries in all. The handset waits through them for each silent PGW.
+	N3 int `yaml:"n3" default:"3" range:"1..6"`
+	// Between echo requests to each PGW.
+	Echo time.Duration `yaml:"echo" default:"1m" range:"1s..1h"`
+	// How many of those in a row a PGW must miss before its tunnels are ended.
+	DeadAfter int `yaml:"dead_after" default:"3" range:"1..1000"`
 }
 
 // Remote reports whether PDN connections are made over S2b, not with the stub in process.
@@ -98,8 +172,10 @@ func (p PGW) Remote() bool { return len(p.Peers)+len(p.DNS) > 0 }
 
 // PGWPeer is an entry of the static list.
 type PGWPeer struct {
+	// Its address. Default: required.
 	Address netip.Addr `yaml:"address"`
-	APNs    []string   `yaml:"apns"`
+	// The APNs that it serves. Default: all.
+	APNs []string `yaml:"apns"`
 }
 
 // DNSServer is written as an address, with a port if that is not 53.
@@ -107,12 +183,16 @@ type DNSServer struct{ netip.AddrPort }
 
 // PGWStub is the stub behind S2b.
 type PGWStub struct {
+	// The address that gateways reach it at.
 	Listen netip.Addr `yaml:"listen"`
 }
 
 // VoiceBearer is a dedicated bearer that the stub opens.
 type VoiceBearer struct {
-	FirstPort uint16        `yaml:"first_port"`
-	LastPort  uint16        `yaml:"last_port"`
-	Lasts     time.Duration `yaml:"lasts"`
+	// The stub gives each connection a bearer of QCI 1 and at most 128 kbit/s, for UDP from this port at the far end.
+	FirstPort uint16 `yaml:"first_port"`
+	// Up to this port. Default: the first.
+	LastPort uint16 `yaml:"last_port"`
+	// How long until `epdg pgw` deletes that bearer. Default: for ever.
+	Lasts time.Duration `yaml:"lasts" range:"0s..8760h"`
 }

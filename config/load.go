@@ -6,11 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"path/filepath"
 	"reflect"
 	"slices"
 	"strings"
+
+	"epdg/internal/textfile"
 
 	"github.com/go-viper/mapstructure/v2"
 	"github.com/spf13/viper"
@@ -32,27 +33,38 @@ const (
 // Program returns what the file was loaded for.
 func (c *Config) Program() Program { return c.program }
 
-// Load reads and validates a gateway's file. The error has a line for each problem, with its place in the file.
-func Load(path string) (*Config, error) { return ForGateway.Load(path) }
-
-// Load is the package's [Load], for this program.
-func (p Program) Load(path string) (*Config, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
-	if err != nil {
-		return nil, err
-	}
-	if len(text) > maxFileSize {
-		return nil, fmt.Errorf("%s is larger than %d MiB", path, maxFileSize>>20)
-	}
-	return p.parse(path, text)
+// Loader says how a file is read. The zero value reads a gateway's, as it stands.
+type Loader struct {
+	For Program
+	// Environment is as from [os.Environ]. Its EPDG_ variables override keys.
+	Environment []string
+	// Check, if set, looks at what the keys refer to. It is called even for settings that have problems, so that all come
+	// at once. Its error may join several from [Config.Problem].
+	Check func(*Config) error
 }
 
-func (p Program) parse(path string, text []byte) (*Config, error) {
+// Load is that of the zero [Loader].
+func Load(path string) (*Config, error) { return Loader{}.Load(path) }
+
+// Load reads and validates a file. The error has a line for each problem, with its place in the file.
+func (l Loader) Load(path string) (*Config, error) {
+	text, err := textfile.Read(path, maxFileSize)
+	if err != nil {
+		return nil, err
+	}
+	return l.parse(path, text)
+}
+
+// Default returns the settings that an empty file would give.
+func Default() *Config {
+	c := &Config{}
+	if err := c.decode(map[string]any{}, ""); err != nil {
+		panic(err) // a default tag is wrong
+	}
+	return c
+}
+
+func (l Loader) parse(path string, text []byte) (*Config, error) {
 	folder, err := filepath.Abs(filepath.Dir(path))
 	if err != nil {
 		return nil, err
@@ -61,27 +73,34 @@ func (p Program) parse(path string, text []byte) (*Config, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	c := Default()
-	c.program = p
-	c.source = &source{path: path, lines: map[string]int{}, set: map[string]bool{}}
-	tree, _ := c.source.read(root, reflect.TypeFor[Config](), "").(map[string]any)
-
-	settings := viper.New()
-	if err := settings.MergeConfigMap(tree); err != nil {
-		return nil, err
-	}
-	c.source.addDecodeErrors(settings.Unmarshal(c, func(decoder *mapstructure.DecoderConfig) {
-		decoder.TagName, decoder.ZeroFields, decoder.DecodeHook = "yaml", true, scalarHook(folder)
-	}))
-	if c.Version != format { // its other keys may mean anything
-		return nil, c.Problem("version", fmt.Errorf("this epdg reads version %d of the format, not %d; use a newer epdg", format, c.Version))
+	s := &source{path: path, folder: folder, lines: map[string]int{}, set: map[string]bool{}}
+	c := &Config{program: l.For, source: s}
+	tree, _ := s.read(s.override(root, l.Environment), reflect.TypeFor[Config](), "").(map[string]any)
+	if s.addErrors(c.decode(tree, folder)); c.Version != format { // its other keys may mean anything
+		return nil, c.Problem("version", fmt.Errorf("this epdg reads version %d of the format; use a newer epdg, or write `version: %[1]d`", format))
 	}
 	c.complete()
-	c.validate()
-	if err := c.source.err(); err != nil {
+	if err := c.check(l.Check); err != nil {
 		return nil, err
 	}
 	return c, nil
+}
+
+func (c *Config) decode(tree map[string]any, folder string) error {
+	settings := viper.New()
+	if err := settings.MergeConfigMap(withDefaults(tree, reflect.TypeFor[Config]())); err != nil {
+		return err
+	}
+	return settings.Unmarshal(c, func(decoder *mapstructure.DecoderConfig) {
+		decoder.TagName, decoder.ZeroFields, decoder.DecodeHook = "yaml", true, scalarHook(folder)
+	})
+}
+
+func (c *Config) check(more func(*Config) error) error {
+	if c.validate(); more != nil {
+		c.source.addErrors(more(c))
+	}
+	return c.source.err()
 }
 
 func parseYAML(text []byte) (*yaml.Node, error) {
@@ -121,15 +140,6 @@ func explainSyntax(text []byte, err error) error {
 
 // complete fills in the defaults of list entries.
 func (c *Config) complete() {
-	for i := range c.AAA.Peers {
-		peer := &c.AAA.Peers[i]
-		peer.Transport = cmp.Or(peer.Transport, TransportTCP)
-		for key, number := range map[string]*int{"priority": &peer.Priority, "weight": &peer.Weight} {
-			if !c.source.has(entry("aaa.peers", i) + "." + key) {
-				*number = 1
-			}
-		}
-	}
 	for _, peer := range c.PGW.Peers {
 		for i, name := range peer.APNs {
 			peer.APNs[i] = strings.ToLower(name)
@@ -171,5 +181,5 @@ func (c *Config) Problem(key string, err error) error {
 	if c.source == nil {
 		return fmt.Errorf("%s: %w", key, err)
 	}
-	return c.source.locate(key, err)
+	return problem{c.source, key, c.source.line(key), err}
 }

@@ -3,32 +3,56 @@ package config
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
 	"reflect"
 	"slices"
 	"strings"
+
+	"epdg/internal/textfile"
 
 	"github.com/go-viper/mapstructure/v2"
 	"go.yaml.in/yaml/v3"
 )
 
 const (
-	maxNodes = 100_000 // with aliases expanded
-	nullTag  = "!!null"
-	mergeTag = "!!merge"
+	maxNodes      = 100_000 // with aliases expanded
+	maxSecretSize = 1 << 20
+	fileSuffix    = "_file"
+	nullTag       = "!!null"
+	mergeTag      = "!!merge"
 )
 
 // source remembers where each key stood, and gathers the problems.
 type source struct {
-	path     string
-	lines    map[string]int  // by key, such as apns[0].name
-	set      map[string]bool // the keys that have a value
-	nodes    int
-	problems []problem
+	path, folder string
+	// lines is by key, such as apns[0].name. A negative one counts the variables instead.
+	lines     map[string]int
+	variables []string
+	set       map[string]bool // the keys that have a value
+	nodes     int
+	problems  []problem
 }
 
 type problem struct {
-	key string
-	err error
+	source *source
+	key    string
+	line   int
+	err    error
+}
+
+func (p problem) Unwrap() error { return p.err }
+
+func (p problem) Error() string {
+	place := p.source.path
+	if p.line > 0 {
+		place = fmt.Sprintf("%s:%d", place, p.line)
+	} else if p.line < 0 {
+		place = "$" + p.source.variables[-p.line-1]
+	}
+	if p.key != "" {
+		place += ": " + p.key
+	}
+	return fmt.Sprintf("%s: %v", place, p.err)
 }
 
 func (s *source) has(key string) bool { return s.set[key] }
@@ -41,45 +65,36 @@ func (s *source) line(key string) int {
 	return s.lines[key]
 }
 
-func (s *source) locate(key string, err error) error {
-	place := s.path
-	if line := s.line(key); line > 0 {
-		place = fmt.Sprintf("%s:%d", s.path, line)
-	}
-	if key != "" {
-		place += ": " + key
-	}
-	return fmt.Errorf("%s: %w", place, err)
-}
-
 // add keeps the first problem of a key, or of its parts. Later ones mostly follow from it.
 func (s *source) add(key, format string, args ...any) {
 	if !slices.ContainsFunc(s.problems, func(p problem) bool { return p.key == key || strings.HasPrefix(p.key, key+"[") }) {
-		s.problems = append(s.problems, problem{key, fmt.Errorf(format, args...)})
+		s.problems = append(s.problems, problem{s, key, s.line(key), fmt.Errorf(format, args...)})
 	}
 }
 
-func (s *source) addDecodeErrors(err error) {
+func (s *source) addErrors(err error) {
 	switch wrapper := err.(type) { //nolint:errorlint // this walks the tree itself
 	case nil:
+	case problem:
+		s.add(wrapper.key, "%w", wrapper.err)
 	case *mapstructure.DecodeError:
 		s.add(wrapper.Name(), "%w", wrapper.Unwrap())
 	case interface{ Unwrap() []error }:
 		for _, inner := range wrapper.Unwrap() {
-			s.addDecodeErrors(inner)
+			s.addErrors(inner)
 		}
 	case interface{ Unwrap() error }:
-		s.addDecodeErrors(wrapper.Unwrap())
+		s.addErrors(wrapper.Unwrap())
 	default:
 		s.add("", "%w", err)
 	}
 }
 
 func (s *source) err() error {
-	slices.SortStableFunc(s.problems, func(a, b problem) int { return s.line(a.key) - s.line(b.key) })
+	slices.SortStableFunc(s.problems, func(a, b problem) int { return a.line - b.line })
 	var errs []error
 	for _, p := range s.problems {
-		errs = append(errs, s.locate(p.key, p.err))
+		errs = append(errs, p)
 	}
 	return errors.Join(errs...)
 }
@@ -145,22 +160,51 @@ func (s *source) readSection(section map[string]any, node *yaml.Node, want refle
 			s.merge(section, pair[1], want, strings.TrimSuffix(prefix, "."), seen)
 			continue
 		}
-		name := strings.ToLower(pair[0].Value)
+		written := strings.ToLower(pair[0].Value)
+		name, inFile := plainName(written, want)
 		key, index := prefix+name, slices.Index(known, name)
 		s.lines[key] = pair[0].Line
 		switch {
 		case index < 0:
 			s.add(key, "unknown key%s", suggest(name, known))
 		case seen[name] > 0:
-			s.add(key, "already set on line %d", seen[name])
+			s.add(key, "already set on line %d; remove one", seen[name])
 		default:
 			seen[name] = pair[0].Line
-			if section[name] = s.read(pair[1], want.Field(index).Type, key); section[name] == nil {
+			value := s.read(pair[1], want.Field(index).Type, key)
+			if path, named := value.(string); named && inFile {
+				value = s.readSecret(key, path)
+			}
+			if s.set[key] = value != nil; value != nil {
+				section[name] = value
+			} else {
 				delete(section, name)
 			}
-			s.set[key] = section[name] != nil
 		}
 	}
+}
+
+// plainName takes the suffix off a key that names a secret's file.
+func plainName(written string, section reflect.Type) (name string, inFile bool) {
+	name, inFile = strings.CutSuffix(written, fileSuffix)
+	if i := slices.Index(keysOf(section), name); inFile && i >= 0 && section.Field(i).Type == reflect.TypeFor[Secret]() {
+		return name, true
+	}
+	return written, false
+}
+
+func (s *source) readSecret(key, path string) string {
+	if !filepath.IsAbs(path) {
+		path = filepath.Join(s.folder, path)
+	}
+	text, err := textfile.Read(path, maxSecretSize)
+	secret := strings.TrimSpace(string(text))
+	if err != nil {
+		s.add(key, "%w", err)
+	} else if secret == "" || strings.Contains(secret, "\n") {
+		s.add(key, "%s must hold the secret alone, on one line", path)
+	}
+	return secret
 }
 
 // merge is YAML's "<<": it brings in another section's keys, but for those that this one has set.
@@ -171,47 +215,4 @@ func (s *source) merge(section map[string]any, node *yaml.Node, want reflect.Typ
 			section[name] = value
 		}
 	}
-}
-
-func isSection(t reflect.Type) bool {
-	return t.Kind() == reflect.Struct && t.PkgPath() == reflect.TypeFor[Config]().PkgPath() && !t.Field(0).Anonymous
-}
-
-// keysOf returns a section's keys, each at the index of its field.
-func keysOf(section reflect.Type) (keys []string) {
-	for field := range section.Fields() {
-		if field.IsExported() {
-			keys = append(keys, field.Tag.Get("yaml"))
-		}
-	}
-	return keys
-}
-
-func suggest(word string, known []string) string {
-	if len(word) <= 64 {
-		nearest := slices.MinFunc(known, func(a, b string) int { return distance(word, a) - distance(word, b) })
-		if distance(word, nearest) <= max(2, len(nearest)/3) {
-			return fmt.Sprintf("; did you mean %s?", nearest)
-		}
-	}
-	return "; here there are " + strings.Join(known, ", ")
-}
-
-// distance is Levenshtein's.
-func distance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0] = i + 1
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }

@@ -1,33 +1,26 @@
 package config
 
 import (
-	"cmp"
 	"fmt"
-	"math"
 	"net"
 	"net/netip"
+	"reflect"
 	"regexp"
 	"slices"
 	"strconv"
-	"time"
-)
-
-const (
-	maxConnectionsPerUE = 11 // TS 24.302 8.1.2.2
-	maxSWuAddresses     = 32
-	maxServers          = 8 // DNS or P-CSCF addresses of one APN
-	year                = 365 * 24 * time.Hour
 )
 
 var (
 	mcc           = regexp.MustCompile(`^\d{3}$`)
 	mnc           = regexp.MustCompile(`^\d{2,3}$`)
 	domainName    = regexp.MustCompile(`^[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*$`)
+	consoleToken  = regexp.MustCompile(`^[!-~]{16,256}$`)
 	interfaceName = regexp.MustCompile(`^[!-.0-~]{1,15}$`)
 )
 
 func (c *Config) validate() {
 	s := c.source
+	s.checkBounds(reflect.ValueOf(*c), "")
 	if !mcc.MatchString(c.PLMN.MCC) {
 		s.add("plmn.mcc", "%q must be three digits, with any leading zeros", c.PLMN.MCC)
 	}
@@ -42,26 +35,17 @@ func (c *Config) validate() {
 	c.validateFirewallTraversal()
 	c.validateEmergency()
 	c.validateQoS()
-	c.validateRADIUS()
+	checkName(s, "radius.nas_identifier", c.RADIUS.NASIdentifier)
 	c.validateEAP()
 
-	between(s, "limits.tunnels", c.Limits.Tunnels, 1, 2_000_000)
-	between(s, "limits.pdn_connections_per_ue", c.Limits.PDNConnectionsPerUE, 1, maxConnectionsPerUE)
-	between(s, "limits.child_sas_per_ike_sa", c.Limits.ChildSAsPerIKESA, 1, 64)
-	between(s, "limits.half_open", c.Limits.HalfOpen, 1, 1_000_000)
-	between(s, "limits.half_open_per_address", c.Limits.HalfOpenPerAddress, 1, 1_000_000)
-	between(s, "limits.cookie_threshold", c.Limits.CookieThreshold, 0, 1_000_000)
-	between(s, "datapath.mtu", c.Datapath.MTU, 576, 1500)
 	for key, names := range map[string][]string{"datapath.interfaces": c.Datapath.Interfaces, "datapath.egress_interfaces": c.Datapath.EgressInterfaces} {
 		for i, name := range names {
 			if !interfaceName.MatchString(name) || slices.Contains(names[:i], name) {
-				s.add(entry(key, i), "%q is no interface's name, or is listed twice", name)
+				s.add(entry(key, i), "%q is no interface's name, or is listed twice; remove one", name)
 			}
 		}
 	}
-	if c.Admin.Listen != "" {
-		checkHostPort(s, "admin.listen", c.Admin.Listen)
-	}
+	c.validateAdmin()
 	for key, path := range map[string]Path{"admin.socket": c.Admin.Socket, "state.dir": c.State.Dir} {
 		if path == "" {
 			s.add(key, "must not be empty")
@@ -69,13 +53,24 @@ func (c *Config) validate() {
 	}
 }
 
-func entry(key string, index int) string { return fmt.Sprintf("%s[%d]", key, index) }
-
-func between[T cmp.Ordered](s *source, key string, value, least, most T) {
-	if value < least || value > most {
-		s.add(key, "must be from %v to %v, not %v", least, most, value)
+func (c *Config) validateAdmin() {
+	s, console := c.source, c.Admin.Console
+	if c.Admin.Listen != "" {
+		checkHostPort(s, "admin.listen", c.Admin.Listen)
 	}
+	if console.Listen == "" {
+		return
+	}
+	if checkHostPort(s, "admin.console.listen", console.Listen); console.Listen == c.Admin.Listen {
+		s.add("admin.console.listen", "must differ from admin.listen")
+	}
+	if !consoleToken.MatchString(string(console.Token)) && c.program == ForGateway {
+		s.add("admin.console.token", "must have 16 to 256 ASCII characters and no space, since the console shows subscribers; `openssl rand -hex 16` makes one")
+	}
+	checkKeyPair(s, "admin.console", TLS{Certificate: console.Certificate, Key: console.Key})
 }
+
+func entry(key string, index int) string { return fmt.Sprintf("%s[%d]", key, index) }
 
 func checkHostPort(s *source, key, address string) {
 	_, port, err := net.SplitHostPort(address)
@@ -104,7 +99,7 @@ func checkAddress(s *source, key string, addr netip.Addr, earlier ...netip.Addr)
 	case addr.Is4In6() || addr.Zone() != "" || !addr.IsGlobalUnicast() && !addr.IsLoopback():
 		s.add(key, "%s is not a plain unicast address", addr)
 	case slices.Contains(earlier, addr):
-		s.add(key, "%s is listed twice", addr)
+		s.add(key, "%s is listed twice; remove one", addr)
 	}
 }
 
@@ -113,9 +108,7 @@ func (c *Config) validateSWu() {
 	if len(swu.Addresses) == 0 && c.program == ForGateway {
 		s.add("swu.addresses", "list the addresses that handsets reach this host at")
 	}
-	if checkAddresses(s, "swu.addresses", swu.Addresses); len(swu.Addresses) > maxSWuAddresses {
-		s.add("swu.addresses", "takes at most %d addresses", maxSWuAddresses)
-	}
+	checkAddresses(s, "swu.addresses", swu.Addresses)
 	if swu.Port == swu.NATPort && swu.Port != 0 {
 		s.add("swu.nat_port", "must differ from swu.port")
 	}
@@ -127,17 +120,6 @@ func (c *Config) validateSWu() {
 		s.add("swu.certificate", "is needed with swu.key, swu.ocsp_response or `authentication: certificate`")
 	case swu.Certificate == "" && c.Role == RolePDG && c.program == ForGateway:
 		s.add("swu.certificate", "is needed with `role: pdg`")
-	}
-
-	between(s, "swu.handshake_timeout", swu.HandshakeTimeout, time.Second, 10*time.Minute)
-	between(s, "swu.request_timeout", swu.RequestTimeout, time.Second, time.Hour)
-	between(s, "swu.handset_liveness", swu.HandsetLiveness, time.Second, 24*time.Hour)
-	between(s, "swu.backoff", swu.Backoff, 0, 310*time.Hour)
-	between(s, "swu.fragment_size", swu.FragmentSize, 576, 9000)
-	for key, period := range map[string]time.Duration{"swu.liveness": swu.Liveness, "swu.ike_lifetime": swu.IKELifetime, "swu.child_lifetime": swu.ChildLifetime} {
-		if period != 0 { // which is never
-			between(s, key, period, time.Second, 10*year)
-		}
 	}
 
 	numbers := swu.PCSCFAttributes
@@ -166,7 +148,7 @@ func (c *Config) validateAPNs() {
 			s.add(key+"name", "%q must be up to 62 letters, digits, hyphens and dots", apn.Name)
 		}
 		if slices.ContainsFunc(earlier, func(other APN) bool { return other.Name == apn.Name }) {
-			s.add(key+"name", "%s is listed twice", apn.Name)
+			s.add(key+"name", "%s is listed twice; remove one", apn.Name)
 		}
 		if apn.Default && slices.ContainsFunc(earlier, func(other APN) bool { return other.Default }) {
 			s.add(key+"default", "only one APN can be the default")
@@ -176,17 +158,12 @@ func (c *Config) validateAPNs() {
 		}
 		c.checkPool(key+"ipv4_pool", apn.IPv4Pool, 32, earlier)
 		c.checkPool(key+"ipv6_pool", apn.IPv6Pool, 128, earlier)
-		for name, servers := range map[string][]netip.Addr{"dns": apn.DNS, "pcscf": apn.PCSCF} {
-			if checkAddresses(s, key+name, servers); len(servers) > maxServers {
-				s.add(key+name, "takes at most %d addresses", maxServers)
-			}
-		}
-		between(s, key+"max_connections_per_ue", apn.MaxConnectionsPerUE, 1, maxConnectionsPerUE)
+		checkAddresses(s, key+"dns", apn.DNS)
+		checkAddresses(s, key+"pcscf", apn.PCSCF)
 		if apn.IsEmergency() && (apn.WhenFull == WhenFullReplaceOldest || apn.Default && len(c.APNs) > 1) {
 			s.add(key+"name", "the emergency APN can be neither the default nor `when_full: replace_oldest`")
 		}
-		between(s, key+"ambr_up", apn.AMBRUp, 0, math.MaxUint32)
-		if between(s, key+"ambr_down", apn.AMBRDown, 0, math.MaxUint32); (apn.AMBRUp == 0) != (apn.AMBRDown == 0) {
+		if (apn.AMBRUp == 0) != (apn.AMBRDown == 0) {
 			s.add(key+"ambr_down", "goes together with ambr_up")
 		}
 		c.checkExternalAuth(key+"external_auth", apn)
@@ -200,7 +177,7 @@ func (c *Config) checkPool(key string, pool netip.Prefix, addressBits int, earli
 	case !pool.IsValid():
 		return
 	case pool.Addr().BitLen() != addressBits || pool.Addr().Is4In6():
-		s.add(key, "%s is of the other family", pool)
+		s.add(key, "%s is of the other family; move it to the other pool", pool)
 	case pool != pool.Masked():
 		s.add(key, "%s has bits set past its length; did you mean %s?", pool, pool.Masked())
 	case pool.Bits() > 64:
@@ -210,10 +187,10 @@ func (c *Config) checkPool(key string, pool netip.Prefix, addressBits int, earli
 	}
 	for _, other := range earlier {
 		if pool.Overlaps(other.IPv4Pool) || pool.Overlaps(other.IPv6Pool) {
-			s.add(key, "%s overlaps the pool of %s", pool, other.Name)
+			s.add(key, "%s overlaps the pool of %s; give each APN addresses of its own", pool, other.Name)
 		}
 	}
 	if i := slices.IndexFunc(c.SWu.Addresses, pool.Contains); i >= 0 {
-		s.add(key, "%s holds the gateway's own address %s", pool, c.SWu.Addresses[i])
+		s.add(key, "%s holds the gateway's own address %s; choose another pool", pool, c.SWu.Addresses[i])
 	}
 }

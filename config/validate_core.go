@@ -3,28 +3,22 @@ package config
 import (
 	"net/netip"
 	"slices"
-	"time"
 )
-
-const maxPeers = 64 // of each kind
 
 func (c *Config) validateAAA() {
 	s := c.source
 	if len(c.AAA.Peers) == 0 && c.AAAServer.Subscribers == "" && c.program == ForGateway {
 		s.add("aaa_server.subscribers", "there is no way to authenticate handsets; name a subscriber file here, or a server in aaa.peers")
 	}
-	checkCount(s, "aaa.peers", len(c.AAA.Peers), maxPeers)
 	for i, peer := range c.AAA.Peers {
 		key := entry("aaa.peers", i) + "."
 		checkHostPort(s, key+"address", peer.Address)
 		if slices.ContainsFunc(c.AAA.Peers[:i], func(other AAAPeer) bool { return other.Address == peer.Address }) {
-			s.add(key+"address", "%s is listed twice", peer.Address)
+			s.add(key+"address", "%s is listed twice; remove one", peer.Address)
 		}
 		if checkName(s, key+"server_name", peer.ServerName); peer.ServerName != "" && peer.Transport != TransportTLS {
 			s.add(key+"server_name", "needs `transport: tls`")
 		}
-		between(s, key+"priority", peer.Priority, 0, 65535)
-		between(s, key+"weight", peer.Weight, 1, 65535)
 	}
 	checkKeyPair(s, "aaa.tls", c.AAA.TLS)
 	if c.AAA.TLS != (TLS{}) && !slices.ContainsFunc(c.AAA.Peers, func(peer AAAPeer) bool { return peer.Transport == TransportTLS }) {
@@ -33,14 +27,6 @@ func (c *Config) validateAAA() {
 	checkName(s, "aaa.origin_host", c.AAA.OriginHost)
 	checkName(s, "aaa.origin_realm", c.AAA.OriginRealm)
 	checkName(s, "aaa.destination_realm", c.AAA.DestinationRealm)
-	between(s, "aaa.timeout", c.AAA.Timeout, 10*time.Millisecond, time.Minute)
-	between(s, "aaa.watchdog", c.AAA.Watchdog, 6*time.Second, time.Hour) // RFC 3539 3.4.1
-}
-
-func checkCount(s *source, key string, count, most int) {
-	if count > most {
-		s.add(key, "takes at most %d entries", most)
-	}
 }
 
 func checkKeyPair(s *source, key string, tls TLS) {
@@ -85,16 +71,11 @@ func (c *Config) validatePGW() {
 	}
 	checkAddress(s, "pgw.address", pgw.Address)
 	checkAddress(s, "pgw_stub.listen", c.PGWStub.Listen)
-	checkCount(s, "pgw.peers", len(pgw.Peers), maxPeers)
-	checkCount(s, "pgw.dns", len(pgw.DNS), 4)
 	var earlier []netip.Addr
 	for i, peer := range pgw.Peers {
 		c.checkPGWPeer(entry("pgw.peers", i)+".", peer, earlier)
 		earlier = append(earlier, peer.Address)
 	}
-	between(s, "pgw.t3", pgw.T3, 100*time.Millisecond, 10*time.Second)
-	between(s, "pgw.n3", pgw.N3, 1, 6)
-	between(s, "pgw.echo", pgw.Echo, time.Second, time.Hour)
 }
 
 func (c *Config) checkPGWPeer(key string, peer PGWPeer, earlier []netip.Addr) {
@@ -119,8 +100,7 @@ func checkScript(s *source, key string, apn APN) {
 	if voice := apn.VoiceBearer; voice != (VoiceBearer{}) && (voice.FirstPort == 0 || voice.FirstPort > voice.LastPort) {
 		s.add(key+"voice_bearer", "needs a first_port, and no last_port below that")
 	}
-	between(s, key+"voice_bearer.lasts", apn.VoiceBearer.Lasts, 0, year)
-	if between(s, key+"end_after", apn.EndAfter, 0, year); apn.EndCause != "" && apn.EndAfter == 0 {
+	if apn.EndCause != "" && apn.EndAfter == 0 {
 		s.add(key+"end_cause", "needs end_after")
 	}
 }

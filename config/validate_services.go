@@ -2,25 +2,16 @@ package config
 
 import (
 	"slices"
-	"time"
 )
 
 func (c *Config) validateFirewallTraversal() {
-	const key = "swu.firewall_traversal."
-	s, ftt := c.source, c.SWu.FirewallTraversal
-	if ftt.Enabled && c.SWu.Certificate == "" && c.program == ForGateway {
-		s.add(key+"enabled", "needs swu.certificate, for TLS")
+	if c.SWu.FirewallTraversal.Enabled && c.SWu.Certificate == "" && c.program == ForGateway {
+		c.source.add("swu.firewall_traversal.enabled", "needs swu.certificate, for TLS")
 	}
-	between(s, key+"port", ftt.Port, 1, 65535)
-	between(s, key+"keepalive", ftt.Keepalive, 10*time.Second, time.Hour)
-	between(s, key+"connections", ftt.Connections, 1, 1_000_000)
-	between(s, key+"unclaimed_per_address", ftt.UnclaimedPerAddress, 1, 1_000_000)
 }
 
 func (c *Config) validateEmergency() {
 	s, e := c.source, c.Emergency
-	between(s, "emergency.tunnels", e.Tunnels, 0, 1_000_000)
-	between(s, "emergency.unproved_tunnels", e.UnprovedTunnels, 1, 100_000)
 	if (e.AfterFailure || e.WithoutUICC) && c.program == ForGateway && !slices.ContainsFunc(c.APNs, APN.IsEmergency) {
 		s.add("emergency", "needs an APN with the name %s", EmergencyAPN)
 	}
@@ -30,30 +21,16 @@ func (c *Config) validateEmergency() {
 }
 
 func (c *Config) validateQoS() {
-	const mostDSCP = 63
-	s, d := c.source, c.QoS.DSCP
-	between(s, "qos.burst", c.QoS.Burst, time.Millisecond, time.Minute)
-	for class, dscp := range map[TrafficClass]int{
-		"conversational": d.Conversational, "streaming": d.Streaming, ClassSignalling: d.Signalling, ClassBackground: d.Background,
-		"interactive_high": d.InteractiveHigh, "interactive_medium": d.InteractiveMedium, "interactive_low": d.InteractiveLow,
-	} {
-		between(s, "qos.dscp."+string(class), dscp, 0, mostDSCP)
-	}
+	s := c.source
 	for i, listed := range c.QoS.QCIs {
 		key := entry("qos.qcis", i) + "."
-		between(s, key+"qci", listed.QCI, 1, 254)
-		if between(s, key+"dscp", listed.DSCP, 0, mostDSCP); !s.has(key + "dscp") {
+		if !s.has(key + "dscp") {
 			s.add(key+"dscp", "is needed")
 		}
 		if slices.ContainsFunc(c.QoS.QCIs[:i], func(other QCI) bool { return other.QCI == listed.QCI }) {
-			s.add(key+"qci", "%d is listed twice", listed.QCI)
+			s.add(key+"qci", "%d is listed twice; remove one", listed.QCI)
 		}
 	}
-}
-
-func (c *Config) validateRADIUS() {
-	between(c.source, "radius.timeout", c.RADIUS.Timeout, 10*time.Millisecond, 10*time.Second)
-	checkName(c.source, "radius.nas_identifier", c.RADIUS.NASIdentifier)
 }
 
 func (c *Config) checkExternalAuth(key string, apn APN) {
@@ -69,7 +46,6 @@ func (c *Config) checkExternalAuth(key string, apn APN) {
 	case len(servers) == 0 && c.givesAddresses():
 		s.add(key+".radius", "list the servers that check the credentials")
 	}
-	checkCount(s, key+".radius", len(servers), maxServers)
 	for i, server := range servers {
 		key := entry(key+".radius", i) + "."
 		if checkAddress(s, key+"address", server.Address.Addr()); server.Address.Port() == 0 {
@@ -93,10 +69,6 @@ func (c *Config) validateEAP() {
 	if s.has("aaa_server.pseudonyms.secret") {
 		checkSecret(s, "aaa_server.pseudonyms.secret", server.Pseudonyms.Secret, 32)
 	}
-	between(s, "aaa_server.pseudonyms.rotate", server.Pseudonyms.Rotate, time.Minute, 10*year)
-	between(s, "aaa_server.pseudonyms.old_keys", server.Pseudonyms.OldKeys, 1, 14)
-	between(s, "aaa_server.fast_reauth.runs", server.FastReauth.Runs, 0, 65535)
-	between(s, "aaa_server.fast_reauth.lifetime", server.FastReauth.Lifetime, time.Second, year)
 	if s.has("aaa_server.fast_reauth.runs") && server.FastReauth.Runs > 0 && !server.Pseudonyms.Enabled {
 		s.add("aaa_server.fast_reauth.runs", "needs aaa_server.pseudonyms.enabled") // TS 33.234 6.1.4.3
 	}
@@ -105,7 +77,6 @@ func (c *Config) validateEAP() {
 	if s.has("aaa_server.radius.listen") != (len(clients) > 0) {
 		s.add("aaa_server.radius", "needs both listen and clients, or neither")
 	}
-	checkCount(s, "aaa_server.radius.clients", len(clients), 4096)
 	for i, client := range clients {
 		key := entry("aaa_server.radius.clients", i) + "."
 		if !s.has(key+"address") || slices.ContainsFunc(clients[:i], func(other AccessPoint) bool { return other.Address == client.Address }) {

@@ -64,7 +64,7 @@ func (e *Endpoint) admit(d datagram) (answered bool) {
 	if err != nil || request.SA == nil || request.KE == nil || request.Nonce == nil {
 		return false
 	}
-	if returned, _ := request.Notifies.Find(payload.Cookie); load >= e.options.CookieThreshold &&
+	if returned, _ := request.Notifies.Find(payload.Cookie); load >= e.options.Load().CookieThreshold &&
 		!e.cookies.valid(returned.Data, d, request.Nonce) {
 		e.cookiesSent.Add(1)
 		return e.answerStatelessly(d, payload.Notify{Type: payload.Cookie, Data: e.cookies.issue(d, request.Nonce)})
@@ -74,11 +74,11 @@ func (e *Endpoint) admit(d datagram) (answered bool) {
 		return e.refuse(d, err)
 	}
 
-	c := &Conn{endpoint: e, path: d.path, opening: &opening{key: key, request: d.raw}}
+	c := &Conn{endpoint: e, path: d.path, opening: &opening{key: key, path: d.path, began: time.Now(), request: d.raw}}
 	c.inbox.owned = true // before any other goroutine can find it
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.emptied != nil || len(e.halfOpen) >= e.options.HalfOpen || e.byAddress[key.source()] >= e.options.HalfOpenPerAddress {
+	if e.emptied != nil || len(e.halfOpen) >= e.options.Load().HalfOpen || e.byAddress[key.source()] >= e.options.Load().HalfOpenPerAddress {
 		return false
 	}
 	e.conns[c], e.halfOpen[key] = struct{}{}, c
@@ -96,7 +96,7 @@ func (e *Endpoint) choose(purpose negotiate.Purpose, request *wire.Payloads) (ne
 	if request.KE != nil {
 		guess = suite.Group(request.KE.Group)
 	}
-	match, ok := negotiate.Choose(purpose, purpose.Allowed(e.options.Policy), request.SA, guess)
+	match, ok := negotiate.Choose(purpose, purpose.Allowed(e.options.Load().Policy), request.SA, guess)
 	if !ok {
 		return match, noProposal(purpose, request.SA)
 	}
@@ -113,15 +113,15 @@ func (e *Endpoint) refuse(d datagram, err error) bool {
 }
 
 func (e *Endpoint) report(path Path, err error) {
-	if e.options.Refused != nil && !errors.Is(err, errOtherGroup) {
-		e.options.Refused(path, err)
+	if e.options.Load().Refused != nil && !errors.Is(err, errOtherGroup) {
+		e.options.Load().Refused(path, err)
 	}
 }
 
 func (e *Endpoint) answerStatelessly(d datagram, n payload.Notify) bool {
 	header := d.header
 	header.FromInitiator, header.Response = !header.FromInitiator, true
-	e.options.Send(d.path, wire.Marshal(header, &wire.Payloads{Notifies: payload.Notifies{n}}))
+	e.options.Load().Send(d.path, wire.Marshal(header, &wire.Payloads{Notifies: payload.Notifies{n}}))
 	return true
 }
 

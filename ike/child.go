@@ -66,7 +66,7 @@ func (c *Conn) takeChild(tunnel Tunnel, in esp.SPI, request *wire.Payloads, resp
 
 func (c *Conn) install(tunnel Tunnel, made *child, match negotiate.Match, keys keyInput, weInitiated bool) (Child, error) {
 	made.out, made.choice = esp.SPI(binary.BigEndian.Uint32(match.PeerSPI())), unique.Make(match.Choice)
-	made.lifetime, made.lowNonce = newLifetime(c.endpoint.options.ChildLifetime), keys.lowNonce()
+	made.lifetime, made.lowNonce = c.newLifetime(c.options().ChildLifetime), keys.lowNonce()
 	in, out := keying.ChildKeys(c.sa.choice.Value().PRF, c.sa.derivation, match.Suite, keys.secret, keys.nonceI, keys.nonceR)
 	if weInitiated {
 		in, out = out, in
@@ -125,7 +125,7 @@ func (c *Conn) stopSending(old *child) {
 
 // drain keeps a deleted child's inbound half for the packets that its Delete has overtaken.
 func (c *Conn) drain(old *child) {
-	old.state, old.lifetime = draining, lifetime{expireAt: time.Now().Add(drainTime)}
+	old.state, old.lifetime = draining, lifetime{expireAt: time.Now().Add(c.options().RekeyOverlap)}
 	c.stopSending(old)
 }
 

@@ -10,6 +10,7 @@ import (
 	"epdg/esp"
 	"epdg/ike/internal/wire"
 	"epdg/ike/payload"
+	"epdg/tap"
 )
 
 type phase uint8
@@ -40,6 +41,7 @@ type Conn struct {
 	timer    *time.Timer
 	opening  *opening // until the handshake is over
 
+	listener tap.Listener // may be nil
 	path     Path
 	nat      natStatus
 	features features
@@ -142,7 +144,7 @@ func (c *Conn) end(cause error) {
 	if c.phase > established {
 		return
 	}
-	c.phase, c.cause, c.deadline = lingering, cause, time.Now().Add(lingerTime)
+	c.phase, c.cause, c.deadline = lingering, cause, time.Now().Add(c.options().Linger)
 	tunnel := c.tunnel
 	c.tunnel, c.children, c.route = nil, nil, nil
 	defer c.life.answerProbes(false)
@@ -167,7 +169,7 @@ func (c *Conn) sayFarewell() {
 	if reason, ok := errors.AsType[*Farewell](c.cause); ok {
 		request.Notifies = payload.Notifies{reason.Notify}
 	}
-	_, err := c.roundTrip(c.sa, wire.Informational, request, farewellTimeout)
+	_, err := c.roundTrip(c.sa, wire.Informational, request, c.options().DeleteTimeout)
 	if !errors.Is(err, errSuperseded) {
 		c.vanish()
 	}

@@ -45,7 +45,7 @@ func (c *Conn) serveChild(m *message, answer *wire.Payloads) error {
 		return Refuse(payload.InvalidSyntax, "CREATE_CHILD_SA lacks SA or a traffic selector")
 	}
 	rekey, isRekey := m.Notifies.Find(payload.RekeySA)
-	old, limit := c.childTo(esp.SPI(rekey.SPI)), c.endpoint.options.Children
+	old, limit := c.childTo(esp.SPI(rekey.SPI)), c.options().Children
 	switch {
 	case c.rekeying != nil:
 		return errBusy("the IKE SA is being rekeyed")
@@ -72,7 +72,7 @@ func (c *Conn) serveChild(m *message, answer *wire.Payloads) error {
 	case isRekey:
 		// We send on the old one until the peer deletes it: by then the peer has the new one for certain.
 		// Should the peer delete the new one instead, the rekeying falls to us.
-		old.successor, old.lifetime = made, lifetime{time.Now().Add(retryWait), time.Now().Add(deleteGrace)}
+		old.successor, old.lifetime = made, lifetime{time.Now().Add(c.options().RekeyRetry), time.Now().Add(c.options().RekeyGrace)}
 	default:
 		c.setRoute(slices.Insert(c.route, 0, made)) // a later child is for particular traffic
 	}
@@ -114,7 +114,7 @@ func peerSPI(match negotiate.Match) wire.SPI {
 }
 
 func (c *Conn) succeed(old, next *sa, match negotiate.Match, keys keyInput) {
-	next.choice, next.lifetime = unique.Make(match.Choice), newLifetime(c.endpoint.options.IKELifetime)
+	next.choice, next.lifetime = unique.Make(match.Choice), c.newLifetime(c.options().IKELifetime)
 	next.derive(old, keys)
 }
 
@@ -127,7 +127,7 @@ func (c *Conn) switchTo(next *sa) {
 
 func (c *Conn) retire(s *sa) {
 	if !s.deleted {
-		s.expireAt = time.Now().Add(deleteGrace)
+		s.expireAt = time.Now().Add(c.options().RekeyGrace)
 	}
 	c.retired = append(c.retired, s)
 }
@@ -217,7 +217,7 @@ func (c *Conn) requestChild(model *child, request *wire.Payloads) (*child, error
 func (c *Conn) groupsToOffer(last suite.Group) (tries [][]suite.Group) {
 	var groups []suite.Group
 	var optional bool
-	for _, p := range c.endpoint.options.Policy.ESP {
+	for _, p := range c.options().Policy.ESP {
 		optional = optional || len(p.Groups) == 0 || slices.Contains(p.Groups, suite.NoGroup)
 		for _, group := range p.Groups {
 			if group != suite.NoGroup && !slices.Contains(groups, group) {
@@ -261,7 +261,7 @@ func (c *Conn) rekeyChild(old *child) error {
 	case old.state != live || rival != nil && bytes.Compare(made.lowNonce, rival.lowNonce) < 0:
 		return c.deleteChildren(ErrDeleted, made) // the lowest nonce loses, and whoever asked deletes (2.8.1)
 	case rival != nil:
-		rival.lifetime = lifetime{expireAt: time.Now().Add(deleteGrace)}
+		rival.lifetime = lifetime{expireAt: time.Now().Add(c.options().RekeyGrace)}
 	}
 	old.successor = made
 	return c.deleteChildren(ErrDeleted, old)
@@ -270,7 +270,7 @@ func (c *Conn) rekeyChild(old *child) error {
 func (c *Conn) rekeyIKE() error {
 	old, spi := c.sa, c.endpoint.newSPI(c)
 	c.rekeying = old
-	offer := append([]suite.Proposal{old.choice.Value().Proposal()}, c.endpoint.options.Policy.IKE...)
+	offer := append([]suite.Proposal{old.choice.Value().Proposal()}, c.options().Policy.IKE...)
 	_, match, keys, err := c.propose(negotiate.LaterIKE, offer, old.choice.Value().Group, spiBytes(spi), &wire.Payloads{})
 	c.rekeying = nil
 	if err != nil {
@@ -296,8 +296,8 @@ func (c *Conn) rekeyIKE() error {
 // dismiss deletes a retired IKE SA without waiting: a peer may forget it at
 // once, and its lost answer must not hold up the exchanges on the new one.
 func (c *Conn) dismiss(old *sa) {
-	old.awaiting, old.expireAt = true, time.Now().Add(2*farewellTimeout)
-	old.farewell = &farewell{request: old.seal(old.header(wire.Informational, old.nextID, false), deleteIKE(), c.messageLimit())}
+	old.awaiting, old.expireAt = true, time.Now().Add(2*c.options().DeleteTimeout)
+	old.farewell = &farewell{request: c.seal(old, c.path, old.header(wire.Informational, old.nextID, false), deleteIKE())}
 	c.repeatFarewell(old)
 }
 

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"maps"
 	"net/netip"
-	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -17,7 +16,7 @@ import (
 
 // Endpoint is the table of IKE SAs at one end. It is safe for concurrent use.
 type Endpoint struct {
-	options Options
+	options atomic.Pointer[Options]
 	ctx     context.Context // ends when Close stops waiting for peers
 	abort   context.CancelFunc
 	inits   chan datagram
@@ -38,19 +37,25 @@ type Endpoint struct {
 
 // NewEndpoint starts an endpoint.
 func NewEndpoint(options Options) *Endpoint {
+	options = options.withDefaults()
 	e := &Endpoint{
-		options: options.withDefaults(),
-		keyWork: make(chan struct{}, max(1, runtime.GOMAXPROCS(0)-1)), slowKeyWork: make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/4)),
+		keyWork: make(chan struct{}, options.KeyExchanges), slowKeyWork: make(chan struct{}, max(1, (options.KeyExchanges+1)/4)),
 		conns: map[*Conn]struct{}{}, bySPI: map[wire.SPI]*Conn{},
 		halfOpen: map[initKey]*Conn{}, byAddress: map[netip.Addr]int{},
 	}
+	e.options.Store(&options)
 	e.ctx, e.abort = context.WithCancel(context.Background())
 	if options.Authenticate != nil {
-		e.inits = make(chan datagram, initQueueLen)
+		e.inits = make(chan datagram, options.InitQueue)
 		go e.admitLoop()
 	}
 	return e
 }
+
+// Configure replaces the options. Each SA goes by the new ones from its next step on.
+func (e *Endpoint) Configure(options Options) { e.options.Store(new(options.withDefaults())) }
+
+func (c *Conn) options() *Options { return c.endpoint.options.Load() }
 
 // Deliver takes a datagram from the network. It neither blocks nor keeps message.
 func (e *Endpoint) Deliver(path Path, message []byte) {

@@ -329,7 +329,7 @@ func TestCostlyGroupsDoNotHoldUpOthers(t *testing.T) {
 		if p.attach(); time.Since(start) > time.Second || p.gateway.Stats().HalfOpen != 20 {
 			p.Errorf("an attach took %v beside %+v", time.Since(start), p.gateway.Stats())
 		}
-		if time.Sleep(keyWorkWait); p.gateway.Stats().HalfOpen != 0 {
+		if time.Sleep(defaults.KeyExchangeWait); p.gateway.Stats().HalfOpen != 0 {
 			p.Errorf("got %+v", p.gateway.Stats())
 		}
 	})

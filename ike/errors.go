@@ -18,6 +18,9 @@ var (
 	ErrStopped = errors.New("the endpoint is stopping")
 )
 
+// ErrNoAuthRequest is for [Options.Refused].
+var ErrNoAuthRequest = errors.New("no IKE_AUTH request followed IKE_SA_INIT")
+
 // errSuperseded ends an exchange whose IKE SA the peer has replaced and deleted.
 var errSuperseded = errors.New("the IKE SA was replaced during the exchange")
 

@@ -15,6 +15,7 @@ type message struct {
 	wire.Header
 	*wire.Payloads // empty if malformed is set
 	malformed      error
+	plain          []byte // the payloads, of which First is the first
 	path           Path
 	sa             *sa
 }
@@ -42,6 +43,8 @@ func (c *Conn) receive(d datagram) *message {
 	}
 	if repeated {
 		if envelope.Fragment <= 1 { // RFC 7383 2.6.1
+			c.tapRepeat(false, d.path, d.raw)
+			c.tapRepeat(true, d.path, s.lastResponse[0])
 			c.send(d.path, s.lastResponse)
 			c.inviteStream(d.path)
 		}
@@ -65,10 +68,12 @@ func (c *Conn) receive(d datagram) *message {
 	}
 	c.life.heard(time.Now())
 	c.followStream(d.path, h.Response)
-	m := &message{Header: h, path: d.path, sa: s}
+	h.First = first
+	m := &message{Header: h, plain: plain, path: d.path, sa: s}
 	if m.Payloads, m.malformed = wire.Parse(first, plain); m.malformed != nil {
 		m.Payloads, m.malformed = &wire.Payloads{}, syntaxRefusal(m.malformed)
 	}
+	c.tapReceived(m)
 	return m
 }
 
@@ -84,7 +89,7 @@ func (c *Conn) find(h wire.Header) *sa {
 
 func (c *Conn) send(path Path, datagrams [][]byte) {
 	for _, d := range datagrams {
-		c.endpoint.options.Send(path, d)
+		c.options().Send(path, d)
 	}
 }
 
@@ -94,20 +99,27 @@ func (c *Conn) messageLimit() int {
 	if !c.features.fragmentation {
 		return 1<<16 - outerHeaders
 	}
-	return c.endpoint.options.FragmentSize - outerHeaders
+	return c.options().FragmentSize - outerHeaders
+}
+
+// seal is for a message that is about to go along path.
+func (c *Conn) seal(s *sa, path Path, h wire.Header, p *wire.Payloads) [][]byte {
+	datagrams := s.seal(h, p, c.messageLimit())
+	c.tapSent(path, h, p, len(datagrams))
+	return datagrams
 }
 
 // respond answers along the path that the request came by (RFC 7296 2.11).
 func (c *Conn) respond(request *message, p *wire.Payloads) {
 	s := request.sa
-	s.lastResponse = s.seal(s.header(request.Exchange, request.ID, true), p, c.messageLimit())
+	s.lastResponse = c.seal(s, request.path, s.header(request.Exchange, request.ID, true), p)
 	c.send(request.path, s.lastResponse)
 }
 
 // request runs an exchange on the current IKE SA. Silence ends the Conn.
 func (c *Conn) request(exchange wire.Exchange, p *wire.Payloads) (*message, error) {
 	s := c.sa
-	response, err := c.roundTrip(s, exchange, p, c.endpoint.options.RequestTimeout)
+	response, err := c.roundTrip(s, exchange, p, c.options().RequestTimeout)
 	switch {
 	case c.phase == parting && err == nil && c.rekeying != nil:
 		// The peer has moved on to the new IKE SA, so that is the one to take leave of.
@@ -128,7 +140,7 @@ func (c *Conn) request(exchange wire.Exchange, p *wire.Payloads) (*message, erro
 // insist is request for an INFORMATIONAL that must be acted on. Android answers
 // TEMPORARY_FAILURE to everything while an exchange of its own is open.
 func (c *Conn) insist(p *wire.Payloads) (*message, error) {
-	for giveUp := time.Now().Add(c.endpoint.options.RequestTimeout); ; {
+	for giveUp := time.Now().Add(c.options().RequestTimeout); ; {
 		response, err := c.request(wire.Informational, p)
 		if errors.Is(err, errSuperseded) {
 			continue
@@ -153,11 +165,11 @@ func (c *Conn) roundTrip(s *sa, exchange wire.Exchange, p *wire.Payloads, timeou
 		return nil, ErrSilent
 	}
 	s.awaiting = true
-	return c.transmit(s, s.seal(s.header(exchange, s.nextID, false), p, c.messageLimit()), timeout)
+	return c.transmit(s, c.seal(s, c.path, s.header(exchange, s.nextID, false), p), timeout)
 }
 
 func (c *Conn) transmit(s *sa, request [][]byte, timeout time.Duration) (*message, error) {
-	waits, giveUp := c.endpoint.options.Retransmit, time.Now().Add(timeout)
+	waits, giveUp := c.options().Retransmit, time.Now().Add(timeout)
 	var resendAt time.Time
 	for try := 0; ; {
 		now := time.Now()
@@ -178,6 +190,9 @@ func (c *Conn) transmit(s *sa, request [][]byte, timeout time.Duration) (*messag
 		case !now.Before(giveUp):
 			return nil, ErrSilent
 		case !now.Before(resendAt):
+			if try > 0 {
+				c.tapRepeat(true, c.path, request[0])
+			}
 			c.sendRequest(request)
 			resendAt = now.Add(waits[min(try, len(waits)-1)])
 			try++
@@ -238,7 +253,7 @@ func (c *Conn) serveInformational(m *message) {
 
 func (c *Conn) peerDeletedSA(m *message) {
 	s := m.sa
-	s.deleted, s.expireAt = true, time.Now().Add(lingerTime)
+	s.deleted, s.expireAt = true, time.Now().Add(c.options().Linger)
 	switch {
 	case s != c.sa:
 	case c.rekeying != nil && c.rekeying != s && !c.rekeying.deleted:

@@ -55,12 +55,15 @@ func (c *Conn) authenticate(first *message) {
 		h.Config = append([]payload.Attribute{}, first.Config.Attributes...)
 	}
 	c.path = first.path
-	c.endpoint.options.Authenticate(h)
+	c.options().Authenticate(h)
 	h.Refuse(errors.New("the handshake was abandoned"), nil)
 }
 
 // Context ends when the handshake has taken too long.
 func (h *Handshake) Context() context.Context { return h.ctx }
+
+// Began returns when the peer's IKE_SA_INIT was admitted. It must be called before the last step.
+func (h *Handshake) Began() time.Time { return h.conn.opening.began }
 
 // Path returns the addresses of the peer's latest request.
 func (h *Handshake) Path() Path { return h.conn.path }
@@ -101,7 +104,7 @@ func (h *Handshake) Identify(id payload.ID, credential *Credential) (err error) 
 		return nil
 	}
 	signed := c.opening.responderOctets(c.sa.choice.Value().PRF, h.ourID)
-	h.answer.Auth, err = keying.Sign(credential.Key, signed, c.opening.peerHashes, c.endpoint.options.Policy.SHA1Signatures)
+	h.answer.Auth, err = keying.Sign(credential.Key, signed, c.opening.peerHashes, c.options().Policy.SHA1Signatures)
 	if errors.Is(err, keying.ErrNeedsSHA1) {
 		err = &AlgorithmError{Offer: "RSA signatures with SHA-1", Needs: suite.Compatible}
 	}
@@ -245,7 +248,7 @@ func (h *Handshake) Accept(grant Grant) error {
 
 func (c *Conn) establish(tunnel Tunnel, first *child) {
 	c.phase, c.tunnel, c.route = established, tunnel, []*child{first}
-	c.sa.lifetime = newLifetime(c.endpoint.options.IKELifetime)
+	c.sa.lifetime = c.newLifetime(c.options().IKELifetime)
 	c.endpoint.settle(c)
 }
 

@@ -17,6 +17,8 @@ import (
 // opening is what IKE_SA_INIT leaves for IKE_AUTH.
 type opening struct {
 	key               initKey
+	path              Path
+	began, answered   time.Time
 	request, response []byte // as sent, since AUTH covers them
 	nonceI, nonceR    []byte
 	proofI, proofR    []byte // SK_pi and SK_pr
@@ -44,7 +46,7 @@ func (o *opening) proofs(s *sa, msk []byte, initiatorID, responderID *wire.ID) (
 // answerInit is the costly half of an admitted IKE_SA_INIT.
 func (c *Conn) answerInit(d datagram, request *wire.Payloads, match negotiate.Match) {
 	e, o := c.endpoint, c.opening
-	c.deadline = time.Now().Add(e.options.HandshakeTimeout)
+	c.deadline = time.Now().Add(e.options.Load().HandshakeTimeout)
 	response := &wire.Payloads{SA: match.Answer(nil)}
 	keys, err := e.answerKeyExchange(match.Group, request, response)
 	if err != nil {
@@ -60,7 +62,7 @@ func (c *Conn) answerInit(d datagram, request *wire.Payloads, match negotiate.Ma
 	header := c.sa.header(wire.Init, 0, true)
 	if request.Notifies.Has(payload.NATDetectionSourceIP) {
 		c.nat = detectNAT(d.header, d.path, request.Notifies)
-		c.nat.pretend = e.options.ForceUDP
+		c.nat.pretend = e.options.Load().ForceUDP
 		response.Notifies = natNotifies(header, d.path, c.nat.pretend)
 	}
 	if c.features.fragmentation {
@@ -70,13 +72,14 @@ func (c *Conn) answerInit(d datagram, request *wire.Payloads, match negotiate.Ma
 		o.peerHashes = hashes.Data
 		response.Notifies = append(response.Notifies, e.hashesNotify())
 	}
-	response.Notifies = append(response.Notifies, e.options.Announce...)
+	response.Notifies = append(response.Notifies, e.options.Load().Announce...)
 	o.nonceI, o.nonceR, o.response = keys.nonceI, keys.nonceR, wire.Marshal(header, response)
-	e.options.Send(d.path, o.response)
+	o.answered = time.Now()
+	c.options().Send(d.path, o.response)
 }
 
 func (e *Endpoint) hashesNotify() payload.Notify {
-	return payload.Notify{Type: payload.SignatureHashAlgorithms, Data: keying.HashList(e.options.Policy.SHA1Signatures)}
+	return payload.Notify{Type: payload.SignatureHashAlgorithms, Data: keying.HashList(e.options.Load().Policy.SHA1Signatures)}
 }
 
 // answerKeyExchange adds a nonce to response, and our key share if there is a group.
@@ -86,7 +89,7 @@ func (e *Endpoint) answerKeyExchange(group suite.Group, request, response *wire.
 		if group == suite.MODP3072 || group == suite.MODP4096 || group == suite.MODP8192 {
 			places = e.slowKeyWork
 		}
-		ctx, cancel := context.WithTimeout(e.ctx, keyWorkWait)
+		ctx, cancel := context.WithTimeout(e.ctx, e.options.Load().KeyExchangeWait)
 		defer cancel()
 		select {
 		case places <- struct{}{}:
@@ -138,12 +141,13 @@ func (c *Conn) receiveInit(d datagram) *message {
 	case o == nil || c.sa == nil:
 	case c.features.responder:
 		if c.sa.expectedID == 1 && bytes.Equal(d.raw, o.request) {
-			c.endpoint.options.Send(d.path, o.response)
+			c.options().Send(d.path, o.response)
 			return nil
 		}
 	case d.header.Response && d.header.ID == 0 && c.sa.derivation == nil:
 		if p, err := wire.Parse(d.header.First, d.raw[wire.HeaderLen:]); err == nil && !isStale(p, o.request) {
 			o.response = d.raw
+			c.tapClear(time.Now(), false, d.path, d.raw)
 			return &message{Header: d.header, Payloads: p, path: d.path, sa: c.sa}
 		}
 	}

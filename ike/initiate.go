@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 	"unique"
 
 	"epdg/esp"
@@ -16,6 +17,7 @@ import (
 	"epdg/ike/internal/wire"
 	"epdg/ike/payload"
 	"epdg/ike/suite"
+	"epdg/tap"
 )
 
 // Limits on a responder that keeps an initiator going round.
@@ -55,6 +57,8 @@ type Initiation struct {
 	Second *Round
 
 	Tunnel Tunnel
+	// Listener, if set, hears the messages.
+	Listener tap.Listener
 }
 
 // Round is an identity, and the EAP that proves it.
@@ -98,7 +102,7 @@ type initiator struct {
 
 // Initiate sets up an IKE SA and its first child. If it fails, the tunnel is still the caller's to release.
 func (e *Endpoint) Initiate(ctx context.Context, initiation Initiation) (*Conn, Granted, error) {
-	c := &Conn{endpoint: e, path: initiation.Path, opening: &opening{}}
+	c := &Conn{endpoint: e, path: initiation.Path, listener: initiation.Listener, opening: &opening{}}
 	c.inbox.owned = true
 	e.mu.Lock()
 	if e.emptied != nil {
@@ -150,7 +154,7 @@ func (i *initiator) exchangeInit() error {
 	e, o := i.endpoint, i.opening
 	i.sa = &sa{initiatorSPI: e.newSPI(i.Conn), initiator: true, nextID: 1}
 	header := i.sa.header(wire.Init, 0, false)
-	allowed := e.options.Policy.IKE
+	allowed := e.options.Load().Policy.IKE
 	request := &wire.Payloads{SA: negotiate.Offer(negotiate.FirstIKE, allowed, nil), Notifies: natNotifies(header, i.path, i.PretendNAT)}
 	for _, n := range i.InitNotifies {
 		if n.Type == payload.SignatureHashAlgorithms {
@@ -164,8 +168,9 @@ func (i *initiator) exchangeInit() error {
 	for try := 0; err == nil && try < maxInitTries; try++ {
 		request.Nonce = o.nonceI // a cookie is tied to it
 		o.request = wire.Marshal(header, request)
+		i.tapClear(time.Now(), true, i.path, o.request)
 		var response *message
-		if response, err = i.transmit(i.sa, [][]byte{o.request}, e.options.RequestTimeout); err != nil {
+		if response, err = i.transmit(i.sa, [][]byte{o.request}, e.options.Load().RequestTimeout); err != nil {
 			break
 		}
 		if cookie, ok := response.Notifies.Find(payload.Cookie); ok {
@@ -208,7 +213,7 @@ func (i *initiator) takeInit(share *keying.Share, response *message) error {
 	if err := peerError(response.Notifies); err != nil {
 		return err
 	}
-	match, ok := negotiate.Confirm(negotiate.FirstIKE, i.endpoint.options.Policy.IKE, response.SA, share.Group)
+	match, ok := negotiate.Confirm(negotiate.FirstIKE, i.options().Policy.IKE, response.SA, share.Group)
 	if !ok || match.Group != share.Group || response.ResponderSPI == 0 {
 		return errNotOffered(response)
 	}
@@ -243,7 +248,7 @@ func (i *initiator) introduce() (*message, error) {
 	request := &wire.Payloads{
 		IDi: i.ourID, Notifies: i.Notifies,
 		Config: &wire.Config{Type: wire.ConfigRequest, Attributes: i.Config}, ConfigLast: i.ConfigLast,
-		SA:  negotiate.Offer(negotiate.FirstChild, i.endpoint.options.Policy.ESP, espSPIBytes(i.inbound)),
+		SA:  negotiate.Offer(negotiate.FirstChild, i.options().Policy.ESP, espSPIBytes(i.inbound)),
 		TSi: i.Selectors, TSr: i.Selectors,
 	}
 	if i.IDr != (payload.ID{}) {
@@ -343,7 +348,7 @@ func (i *initiator) authenticate(response *message, anotherFollows bool) (*messa
 }
 
 func (i *initiator) takeGrant(response *message) (Granted, error) {
-	match, ok := negotiate.Confirm(negotiate.FirstChild, i.endpoint.options.Policy.ESP, response.SA, suite.NoGroup)
+	match, ok := negotiate.Confirm(negotiate.FirstChild, i.options().Policy.ESP, response.SA, suite.NoGroup)
 	if !ok {
 		return Granted{}, errNotOffered(response)
 	}

@@ -26,7 +26,7 @@ var errCookie2 = errors.New("the peer returned the wrong COOKIE2 from its new ad
 // mobikeNotifies accept MOBIKE and list our other addresses (RFC 4555 3.4).
 func (c *Conn) mobikeNotifies() payload.Notifies {
 	notifies := payload.Notifies{{Type: payload.MOBIKESupported}}
-	for _, addr := range c.endpoint.options.Addresses {
+	for _, addr := range c.options().Addresses {
 		kind := payload.AdditionalIPv6Address
 		if addr.Is4() {
 			kind = payload.AdditionalIPv4Address

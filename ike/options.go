@@ -3,6 +3,7 @@ package ike
 import (
 	"cmp"
 	"net/netip"
+	"runtime"
 	"time"
 
 	"epdg/esp"
@@ -17,23 +18,12 @@ const (
 	maxFragments    = 64
 	maxQueued       = 2 * maxFragments // datagrams waiting for one Conn
 	maxQueuedOctets = 2 * maxMessageLen
-	initQueueLen    = 1024 // IKE_SA_INIT requests waiting for admission
-	maxSelectors    = 8    // at each end of a Child SA
-	maxRetiredSAs   = 8    // IKE SAs of one Conn that have been replaced
+	maxSelectors    = 8 // at each end of a Child SA
+	maxRetiredSAs   = 8 // IKE SAs of one Conn that have been replaced
 	nonceLen        = 32
 
-	// lingerTime is how long a deleted IKE SA still answers retransmissions. Android gives up after 15.5 s.
-	lingerTime = 20 * time.Second
-	// farewellTimeout is how long we try to tell a peer that an IKE SA is gone.
-	farewellTimeout = 15 * time.Second
 	// busyWait is the pause before a request that got TEMPORARY_FAILURE is made again.
 	busyWait = time.Second / 2
-	// keyWorkWait is how long a key exchange may wait for its turn. The peer has retransmitted by then.
-	keyWorkWait = 5 * time.Second
-	// drainTime is how long a replaced Child SA still takes packets that were on their way.
-	drainTime = 5 * time.Second
-	// deleteGrace is how long a peer that has rekeyed an SA may take to delete the old one.
-	deleteGrace = 3 * time.Minute
 )
 
 // Path is the two addresses of a message.
@@ -65,13 +55,17 @@ type Options struct {
 	Announce payload.Notifies
 	// Authenticate takes a new peer through IKE_AUTH. If it is nil, the endpoint only initiates.
 	Authenticate func(*Handshake)
-	// Refused, if not nil, hears of each IKE_SA_INIT that cannot be agreed to. Strangers can cause it.
+	// Refused, if not nil, hears of each IKE_SA_INIT that cannot be agreed to, or that no IKE_AUTH follows. Strangers can cause it.
 	Refused func(Path, error)
 
 	CookieThreshold    int           // unfinished SAs from which on a new peer must return a cookie; always
 	HalfOpen           int           // unfinished SAs in all; 8,192
 	HalfOpenPerAddress int           // from one address or IPv6 /64, which may be a NAT; 1,024
 	HandshakeTimeout   time.Duration // 30 s
+	KeyExchangeWait    time.Duration // for a turn, after which the peer has retransmitted; 5 s
+	// These two stay as they were at the start.
+	InitQueue    int // IKE_SA_INIT requests that wait for admission; 1,024
+	KeyExchanges int // that run at once; one less than the cores
 
 	// Retransmit is the waits between the tries of a request. The last repeats; 0.5, 1, 2, 4 and 8 s.
 	Retransmit     []time.Duration
@@ -81,6 +75,11 @@ type Options struct {
 	ChildLifetime  time.Duration // after which we rekey a Child SA; never
 	ChildPackets   uint64        // in either direction, likewise; three quarters of the sequence numbers
 	Children       int           // Child SAs in one IKE SA, not counting rekeys; 1
+	RekeyRetry     time.Duration // the least before a failed rekey is tried again; 5 s
+	RekeyGrace     time.Duration // for a peer that has rekeyed an SA to delete the old one; 3 min
+	RekeyOverlap   time.Duration // in which a replaced Child SA still takes packets that were on their way; 5 s
+	DeleteTimeout  time.Duration // for telling a peer that an IKE SA is gone; 15 s
+	Linger         time.Duration // in which a deleted IKE SA still answers retransmissions; 20 s
 	FragmentSize   int           // the longest IP packet that a message is sent in (RFC 7383); 1,280
 }
 
@@ -91,6 +90,11 @@ func (o Options) withDefaults() Options {
 	o.RequestTimeout = cmp.Or(o.RequestTimeout, 2*time.Minute)
 	o.Children = cmp.Or(o.Children, 1)
 	o.FragmentSize = cmp.Or(o.FragmentSize, 1280)
+	o.KeyExchangeWait, o.InitQueue = cmp.Or(o.KeyExchangeWait, 5*time.Second), cmp.Or(o.InitQueue, 1024)
+	o.KeyExchanges = cmp.Or(o.KeyExchanges, max(1, runtime.GOMAXPROCS(0)-1))
+	o.RekeyRetry, o.RekeyGrace = cmp.Or(o.RekeyRetry, 5*time.Second), cmp.Or(o.RekeyGrace, 3*time.Minute)
+	o.RekeyOverlap, o.DeleteTimeout = cmp.Or(o.RekeyOverlap, 5*time.Second), cmp.Or(o.DeleteTimeout, 15*time.Second)
+	o.Linger = cmp.Or(o.Linger, 20*time.Second)
 	if len(o.Retransmit) == 0 {
 		o.Retransmit = []time.Duration{time.Second / 2, time.Second, 2 * time.Second, 4 * time.Second, 8 * time.Second}
 	}

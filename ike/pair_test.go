@@ -269,7 +269,7 @@ func (p *pair) wantSettled(children int) {
 	p.Helper()
 	p.net.SetFaults(simnet.Faults{})
 	stop := p.talk(4 * time.Second)
-	time.Sleep(2 * deleteGrace)
+	time.Sleep(2 * defaults.RekeyGrace)
 	stop()
 	for name, e := range map[string]end{"gateway": p.gateway, "phone": p.phone} {
 		_, err := e.conn.Inform()
@@ -327,3 +327,5 @@ func wantFailure(t testing.TB, response *wire.Payloads, want payload.NotifyType)
 	}
 	return n
 }
+
+var defaults = Options{}.withDefaults()

@@ -144,7 +144,7 @@ func TestMessageIDsDoNotRunOut(t *testing.T) {
 func TestAChildThatCannotBeRenewedEndsTheTunnel(t *testing.T) {
 	withPair(t, setup{gateway: Options{ChildLifetime: time.Hour}}, func(p *pair) {
 		p.attach()
-		p.phone.conn.post(func() { p.phone.options.Policy = espPolicy("aes256gcm16") })
+		p.phone.conn.post(func() { p.phone.options.Load().Policy = espPolicy("aes256gcm16") })
 		time.Sleep(time.Hour + 5*time.Minute)
 		early := p.gateway.tunnel.ended()
 		time.Sleep(5 * time.Minute)
@@ -214,7 +214,7 @@ func TestAReplacedChildIsDeletedIfThePeerDoesNot(t *testing.T) {
 	withPair(t, setup{}, func(p *pair) {
 		old := p.attach().Child
 		p.phone.raw(wire.CreateChild, childRequest(innerAddr, payload.Notify{Type: payload.RekeySA, SPI: uint32(old.In.SPI)}))
-		time.Sleep(deleteGrace - time.Second)
+		time.Sleep(defaults.RekeyGrace - time.Second)
 		if p.gateway.tunnel.send()[0].SPI != old.In.SPI || p.phone.tunnel.ended() != nil {
 			p.Error("the gateway left the old child early")
 		}
@@ -257,7 +257,7 @@ func TestCrossingDeletes(t *testing.T) {
 
 		both.Go(func() { p.gateway.conn.Close(ErrStopped) })
 		both.Go(func() { p.phone.conn.Close(ErrStopped) })
-		if time.Sleep(lingerTime + time.Second); p.gateway.Stats().SAs+p.phone.Stats().SAs != 0 {
+		if time.Sleep(defaults.Linger + time.Second); p.gateway.Stats().SAs+p.phone.Stats().SAs != 0 {
 			p.Error("an IKE SA is left")
 		}
 	})

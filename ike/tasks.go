@@ -15,24 +15,22 @@ const (
 	// lookInterval is the longest between looks at a tunnel's sequence numbers. After the default
 	// limit a billion are left, which last longer than this at three million packets a second.
 	lookInterval = 5 * time.Minute
-	// retryWait is the least time before a failed rekey is tried again.
-	retryWait = 5 * time.Second
 	// lastMessageID leaves room for the exchanges that replace an IKE SA (RFC 7296 2.2).
 	lastMessageID = math.MaxUint32 - 1<<16
 )
 
 // newLifetime rekeys up to a twentieth late, so that peers seldom collide, and leaves a tenth for retries.
-func newLifetime(soft time.Duration) lifetime {
+func (c *Conn) newLifetime(soft time.Duration) lifetime {
 	if soft <= 0 {
 		return lifetime{}
 	}
 	rekeyAt := time.Now().Add(soft + rand.N(soft/20+1))
-	return lifetime{rekeyAt, rekeyAt.Add(max(soft/10, deleteGrace))}
+	return lifetime{rekeyAt, rekeyAt.Add(max(soft/10, c.options().RekeyGrace))}
 }
 
 // retryLater waits for a random time, so that two peers who refused each other do not again.
-func (l *lifetime) retryLater(err error) {
-	wait := retryWait + rand.N(retryWait)
+func (l *lifetime) retryLater(err error, least time.Duration) {
+	wait := least + rand.N(least)
 	if !peerSent(err, payload.TemporaryFailure) && !errors.Is(err, errSuperseded) {
 		wait *= 6
 	}
@@ -40,8 +38,8 @@ func (l *lifetime) retryLater(err error) {
 }
 
 // wornOut starts the end of an SA that has counted too far.
-func (l *lifetime) wornOut(now time.Time) {
-	if deadline := now.Add(deleteGrace); l.expireAt.IsZero() || l.expireAt.After(deadline) {
+func (l *lifetime) wornOut(now time.Time, grace time.Duration) {
+	if deadline := now.Add(grace); l.expireAt.IsZero() || l.expireAt.After(deadline) {
 		*l = lifetime{now, deadline}
 	}
 }
@@ -95,6 +93,9 @@ func (c *Conn) dueTask(a *agenda) func() {
 		return c.sayFarewell
 	case c.phase != gone && (a.due(c.deadline) || c.endpoint.stopping()):
 		return func() {
+			if c.phase == handshaking && c.features.responder && !c.endpoint.stopping() {
+				c.endpoint.report(c.path, ErrNoAuthRequest)
+			}
 			c.end(ErrSilent)
 			c.vanish()
 		}
@@ -120,18 +121,18 @@ func (c *Conn) dueUpkeep(a *agenda) func() {
 
 	s := c.sa
 	if max(s.nextID, s.expectedID) > lastMessageID {
-		s.wornOut(a.now)
+		s.wornOut(a.now, c.options().RekeyGrace)
 	}
 	switch {
 	case a.due(s.expireAt):
 		return func() { c.close(ErrExpired) }
 	case a.due(s.rekeyAt):
-		return func() { s.retryLater(c.rekeyIKE()) }
-	case c.life.probed || c.endpoint.options.Liveness > 0 && a.due(c.life.lastHeard.Add(c.endpoint.options.Liveness)):
+		return func() { s.retryLater(c.rekeyIKE(), c.options().RekeyRetry) }
+	case c.life.probed || c.options().Liveness > 0 && a.due(c.life.lastHeard.Add(c.options().Liveness)):
 		return c.checkLiveness
 	}
 	// Traffic is only noticed at a look, so looks must be closer together than the liveness period.
-	if liveness := c.endpoint.options.Liveness; liveness > 0 {
+	if liveness := c.options().Liveness; liveness > 0 {
 		a.due(a.now.Add(liveness / 2))
 	}
 	a.due(a.now.Add(lookInterval))
@@ -140,7 +141,7 @@ func (c *Conn) dueUpkeep(a *agenda) func() {
 
 func (c *Conn) dueForChild(a *agenda, ch *child) func() {
 	if in, out := c.tunnel.Sequences(ch.in); ch.state == live && max(in, out) >= c.packetLimit(ch) {
-		ch.wornOut(a.now)
+		ch.wornOut(a.now, c.options().RekeyGrace)
 	}
 	switch {
 	case !a.due(ch.expireAt):
@@ -152,7 +153,7 @@ func (c *Conn) dueForChild(a *agenda, ch *child) func() {
 	if ch.successor == nil && a.due(ch.rekeyAt) {
 		return func() {
 			if err := c.rekeyChild(ch); err != nil && ch.state == live {
-				ch.retryLater(err)
+				ch.retryLater(err, c.options().RekeyRetry)
 			}
 		}
 	}
@@ -164,7 +165,7 @@ func (c *Conn) packetLimit(ch *child) uint64 {
 	if ch.choice.Value().Numbering == suite.ESN {
 		limit = 3 << 62
 	}
-	if chosen := c.endpoint.options.ChildPackets; chosen > 0 {
+	if chosen := c.options().ChildPackets; chosen > 0 {
 		return min(limit, chosen)
 	}
 	return limit

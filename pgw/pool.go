@@ -20,11 +20,7 @@ type pool struct {
 	resting list.List
 }
 
-// newPool returns nil for a prefix that is not valid.
 func newPool(prefix netip.Prefix) *pool {
-	if !prefix.IsValid() {
-		return nil
-	}
 	p := &pool{is4: prefix.Addr().Is4(), first: number(prefix.Masked().Addr()), known: map[uint64]*list.Element{}}
 	hostBits := min(64, prefix.Addr().BitLen()) - prefix.Bits()
 	p.last = p.first + 1<<hostBits - 1
@@ -52,13 +48,23 @@ func (p *pool) addr(n uint64) netip.Addr {
 	return netip.AddrFrom16(octets)
 }
 
+func (p *pool) has(addr netip.Addr) bool {
+	return addr.IsValid() && addr.Is4() == p.is4 && p.first <= number(addr) && number(addr) <= p.last
+}
+
+// hold takes an address if it is the pool's, and free.
+func (p *pool) hold(addr netip.Addr) bool {
+	if place, known := p.known[number(addr)]; !p.has(addr) || known && place == nil {
+		return false
+	}
+	p.claim(number(addr))
+	return true
+}
+
 // take returns the wanted address if that is free, else another, and else the zero one.
 func (p *pool) take(wanted netip.Addr) netip.Addr {
-	if wanted.IsValid() && wanted.Is4() == p.is4 {
-		n := number(wanted)
-		if place, known := p.known[n]; p.first <= n && n <= p.last && (!known || place != nil) {
-			return p.claim(n)
-		}
+	if p.hold(wanted) {
+		return p.addr(number(wanted))
 	}
 	// This passes over each number that a handover has claimed once at most.
 	for ; p.unused <= p.last && p.resting.Len() < maxResting; p.unused++ {
@@ -80,7 +86,11 @@ func (p *pool) claim(n uint64) netip.Addr {
 	return p.addr(n)
 }
 
+// free ignores an address that is not the pool's.
 func (p *pool) free(addr netip.Addr) {
+	if !p.has(addr) {
+		return
+	}
 	n := number(addr)
 	if n > p.unused && p.resting.Len() >= maxResting {
 		delete(p.known, n) // a handover's: take has yet to reach it

@@ -2,6 +2,7 @@ package pgw
 
 import (
 	"cmp"
+	"maps"
 	"net/netip"
 	"slices"
 	"sync"
@@ -24,26 +25,93 @@ type pdn struct {
 
 // Stub is a PGW's control plane in small. It is safe for concurrent use, and its limits hold under any race.
 type Stub struct {
-	perUE int
-	pdns  map[string]*pdn
-
 	mu     sync.Mutex
+	perUE  int
+	pdns   map[string]*pdn
+	pools  map[netip.Prefix]*pool
 	byIMSI map[string][]*Connection
 	total  int
 }
 
 // NewStub returns a stub that allows each subscriber perUE connections, and never more than [MaxConnectionsPerUE].
 func NewStub(apns []APN, perUE int) *Stub {
-	s := &Stub{perUE: min(perUE, MaxConnectionsPerUE), pdns: map[string]*pdn{}, byIMSI: map[string][]*Connection{}}
+	s := &Stub{byIMSI: map[string][]*Connection{}}
+	s.Configure(apns, perUE)
+	return s
+}
+
+// Configure replaces what [NewStub] was given. Connections keep their addresses, whichever pool those are now in, if any.
+func (s *Stub) Configure(apns []APN, perUE int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	old := s.pools
+	s.perUE, s.pdns, s.pools = min(perUE, MaxConnectionsPerUE), map[string]*pdn{}, map[netip.Prefix]*pool{}
+	poolFor := func(prefix netip.Prefix) *pool {
+		if !prefix.IsValid() {
+			return nil
+		}
+		if s.pools[prefix] = old[prefix]; old[prefix] == nil {
+			s.pools[prefix] = newPool(prefix)
+			for addr := range s.addressesLocked {
+				s.pools[prefix].hold(addr)
+			}
+		}
+		return s.pools[prefix]
+	}
 	for _, apn := range apns {
 		apn.ConnectionsPerUE = cmp.Or(apn.ConnectionsPerUE, 1)
-		s.pdns[apn.Name] = &pdn{apn, newPool(apn.IPv4Pool), newPool(apn.IPv6Pool)}
+		s.pdns[apn.Name] = &pdn{apn, poolFor(apn.IPv4Pool), poolFor(apn.IPv6Pool)}
 	}
-	return s
+}
+
+// addressesLocked yields those in use, and zero ones.
+func (s *Stub) addressesLocked(yield func(netip.Addr) bool) {
+	for _, held := range s.byIMSI {
+		for _, c := range held {
+			if !yield(c.IPv4) || !yield(c.IPv6.Addr()) {
+				return
+			}
+		}
+	}
+}
+
+// Uses reports whether a connection has an address within prefix.
+func (s *Stub) Uses(prefix netip.Prefix) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for addr := range s.addressesLocked {
+		if prefix.Contains(addr) {
+			return true
+		}
+	}
+	return false
+}
+
+// PoolUse counts IPv4 addresses or IPv6 /64s.
+type PoolUse struct {
+	APN        string
+	Prefix     netip.Prefix
+	Used, Size uint64
+}
+
+// Pools returns them by APN, IPv4 first.
+func (s *Stub) Pools() (uses []PoolUse) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, name := range slices.Sorted(maps.Keys(s.pdns)) {
+		for _, prefix := range [...]netip.Prefix{s.pdns[name].IPv4Pool, s.pdns[name].IPv6Pool} {
+			if p := s.pools[prefix]; p != nil {
+				uses = append(uses, PoolUse{name, prefix, uint64(len(p.known) - p.resting.Len()), p.last - p.first + 1})
+			}
+		}
+	}
+	return uses
 }
 
 // Connect grants what it can of the families asked for, and fails if that is neither.
 func (s *Stub) Connect(r Request) (*Connection, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	p := s.pdns[r.APN]
 	if p == nil {
 		return nil, ErrUnknownAPN
@@ -53,8 +121,6 @@ func (s *Stub) Connect(r Request) (*Connection, error) {
 		return nil, ErrFamily
 	}
 
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	if err := s.checkLimitsLocked(r.IMSI, p); err != nil {
 		return nil, err
 	}
@@ -83,7 +149,7 @@ func (s *Stub) checkLimitsLocked(imsi string, p *pdn) error {
 		if c.APN == p.Name {
 			toAPN++
 		}
-		if !s.pdns[c.APN].Emergency {
+		if own := s.pdns[c.APN]; own == nil || !own.Emergency {
 			ordinary++
 		}
 	}
@@ -110,11 +176,9 @@ func (s *Stub) Disconnect(c *Connection) {
 		delete(s.byIMSI, c.IMSI)
 	}
 	s.total--
-	if c.IPv4.IsValid() {
-		s.pdns[c.APN].ipv4.free(c.IPv4)
-	}
-	if c.IPv6.IsValid() {
-		s.pdns[c.APN].ipv6.free(c.IPv6.Addr())
+	for _, p := range s.pools {
+		p.free(c.IPv4)
+		p.free(c.IPv6.Addr())
 	}
 }
 

@@ -154,3 +154,28 @@ func BenchmarkAllocation(b *testing.B) {
 		})
 	}
 }
+
+func TestNoAddressIsGivenTwiceAsPoolsChange(t *testing.T) {
+	random, s := testutil.NewRandom(1), NewStub(nil, 1)
+	prefixes := []string{"10.0.0.0/27", "10.0.0.0/28", "10.0.0.16/28", "10.0.0.8/29", "10.0.1.0/28"}
+	held := map[netip.Addr]*Connection{}
+	for step := range 5000 {
+		apn := []string{"a", "b"}[step/50%2]
+		if step%50 == 0 {
+			s.Configure([]APN{{Name: apn, IPv4Pool: netip.MustParsePrefix(prefixes[random.IntN(len(prefixes))])}}, 1)
+		}
+		c, err := s.Connect(Request{IMSI: fmt.Sprint(step), APN: apn, IPv4: true})
+		if use := s.Pools()[0]; err != nil && use.Used != use.Size || err == nil && held[c.IPv4] != nil {
+			t.Fatalf("step %d: got %v, %v and %+v", step, c, err, use)
+		}
+		if err == nil {
+			held[c.IPv4] = c
+		}
+		if addr := netip.AddrFrom4([4]byte{10, 0, byte(random.IntN(2)), byte(random.IntN(32))}); held[addr] != nil {
+			s.Disconnect(held[addr])
+			if delete(held, addr); s.Uses(netip.PrefixFrom(addr, 32)) {
+				t.Fatalf("%s is still in use", addr)
+			}
+		}
+	}
+}

@@ -78,6 +78,7 @@ type settings struct {
 	addresses                  []netip.Addr
 	certificate, key           string
 	swu, ims, limits, datapath string
+	admin                      string
 	pools                      string
 	top, aaaServer, apns       string
 	subscribers                string // the text of a file to replace the usual one
@@ -100,12 +101,12 @@ apns:
   %s
 limits: {tunnels: 1000, %s}
 datapath: {mode: %s, %s}
-admin: {socket: admin.sock, listen: "127.0.0.1:9102"}
+admin: {socket: admin.sock, listen: "127.0.0.1:9102", %s}
 state: {dir: state}
 %s
 `, testutil.Must(json.Marshal(s.addresses)), cmp.Or(s.certificate, kitFile("gateway.pem")), cmp.Or(s.key, kitFile("gateway.key")), s.swu,
 		subscribers, s.aaaServer, cmp.Or(s.pools, `ipv4_pool: 10.45.0.0/16, ipv6_pool: "2001:db8:45::/48"`), s.ims,
-		s.apns, s.limits, cmp.Or(s.mode, modes[0]), s.datapath, s.top)
+		s.apns, s.limits, cmp.Or(s.mode, modes[0]), s.datapath, s.admin, s.top)
 }
 
 // bed is a network with a gateway running in it.
@@ -125,11 +126,11 @@ func newBed(t *testing.T, s settings) *bed {
 func prepareBed(t *testing.T, network *lab.Network, s settings) *bed {
 	t.Helper()
 	b := &bed{Network: network, t: t, config: filepath.Join(t.TempDir(), "epdg.yaml")}
-	if testbed.WriteFile(t, b.config, s.yaml()); s.subscribers != "" {
-		testbed.WriteFile(t, filepath.Join(filepath.Dir(b.config), "subscribers.csv"), []byte(s.subscribers))
-	}
+	b.rewrite(s)
 	return b
 }
+
+func (b *bed) file(name string) string { return filepath.Join(filepath.Dir(b.config), name) }
 
 func (b *bed) start() *bed {
 	b.t.Helper()
@@ -209,7 +210,7 @@ func (b *bed) status() admin.Status {
 // tunnel returns the only one.
 func (b *bed) tunnel() admin.Tunnel {
 	b.t.Helper()
-	tunnels, err := b.admin().Tunnels(b.t.Context())
+	tunnels, err := b.admin().Tunnels(b.t.Context(), admin.Query{})
 	if err != nil || len(tunnels) != 1 {
 		b.t.Fatalf("got tunnels %+v and error %v, want one tunnel", tunnels, err)
 	}

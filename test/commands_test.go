@@ -13,6 +13,7 @@ import (
 	"syscall"
 	"testing"
 
+	"epdg/aaa/milenage"
 	"epdg/datapath/xfrm"
 	"epdg/internal/lab"
 	"epdg/internal/testbed"
@@ -89,43 +90,61 @@ func TestFromInitToATunnel(t *testing.T) {
 	if mode := testutil.Must(os.Stat(filepath.Join(dir, "admin.sock"))).Mode().Perm(); mode != 0o600 {
 		t.Errorf("the socket has mode %v", mode)
 	}
-	read := func(name string) []byte { return testutil.Must(os.ReadFile(filepath.Join(dir, name))) }
-	row := strings.Split(strings.Split(string(read("subscribers.csv")), "\n")[1], ",")
-	handset := testbed.Handset{IMSI: row[0], CA: read("ca.pem")}
-	handset.Key.K, handset.Key.OPc = [16]byte(testutil.Hex(row[1])), [16]byte(testutil.Hex(row[2]))
-	b.attach(handset)
+	b.attach(handsetOf(dir))
 	b.pingBoth(56)
 	wantContains(t, b.epdg("status"), "1, of 1 subscribers", "up: 1")
 	wantContains(t, b.get("/readyz")+b.get("/metrics"), "ok\n", "\nepdg_tunnels 1\n", `epdg_drops_total{reason="replay"} 0`)
 
 	output, _ = testbed.Try(t, b.Gateway, program(), "run", "-c", b.config)
 	wantContains(t, output, "swu.addresses", "address already in use")
+	wantContains(t, b.epdg("check"), "127.0.0.1:9103: bind: address already in use", "ss -lnptu")
 	b.pingBoth(56)
+}
+
+// handsetOf returns the first subscriber of a folder from `epdg init`.
+func handsetOf(dir string) testbed.Handset {
+	read := func(name string) []byte { return testutil.Must(os.ReadFile(filepath.Join(dir, name))) }
+	row := strings.Split(strings.Split(string(read("subscribers.csv")), "\n")[1], ",")
+	return testbed.Handset{IMSI: row[0], CA: read("ca.pem"), Key: milenage.Key{K: [16]byte(testutil.Hex(row[1])), OPc: [16]byte(testutil.Hex(row[2]))}}
 }
 
 func (b *bed) get(route string) string {
 	b.t.Helper()
+	_, body := b.request(http.MethodGet, "http://127.0.0.1:9102"+route, "")
+	return body
+}
+
+func (b *bed) request(method, url, token string) (status int, body string) {
+	b.t.Helper()
 	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
 		return b.Gateway.Dial(ctx, address)
 	}}}
-	response, err := client.Get("http://127.0.0.1:9102" + route)
+	request := testutil.Must(http.NewRequest(method, url, nil))
+	request.Header.Set("Authorization", "Bearer "+token)
+	response, err := client.Do(request)
 	testutil.OK(b.t, err)
 	defer response.Body.Close()
-	return string(testutil.Must(io.ReadAll(response.Body)))
+	return response.StatusCode, string(testutil.Must(io.ReadAll(response.Body)))
 }
 
 func TestCheckFailsOnFilesAndWarnsOfTheHost(t *testing.T) {
 	network := testbed.NewNetwork(t)
-	b := prepareBed(t, network, settings{key: kitFile("ca.key"), swu: "esp_proposals: [aes128-md5]"})
+	b := prepareBed(t, network, settings{key: kitFile("ca.key"), swu: "esp_proposals: [aes128-md5]", limits: "half_opn: 5"})
 	output, err := testbed.Try(t, b.Gateway, program(), "check", "-c", b.config)
 	if err == nil {
 		t.Error("check took a bad file")
 	}
-	wantContains(t, output, "epdg.yaml:2: swu.key", "not the key of the first certificate", `swu.esp_proposals[0]: proposal "aes128-md5"`)
+	wantContains(t, output, "did you mean half_open?", "epdg.yaml:2: swu.key", "not the key of the first certificate", `swu.esp_proposals[0]: proposal "aes128-md5"`)
 
 	testutil.OK(t, network.Gateway.Sysctl("net.ipv4.ip_forward", "0"))
 	wantContains(t, prepareBed(t, network, settings{addresses: addrs("192.0.2.77")}).epdg("check"),
 		"is valid", "no interface of this host has that address", "sysctl -w net.ipv4.ip_forward=1")
+
+	file := filepath.Join(workDir, "unprivileged.yaml")
+	testutil.OK(t, os.WriteFile(file, []byte("swu: {addresses: [127.0.0.1], port: 0, nat_port: 0}\naaa: {peers: {address: aaa:1}}\napns: {name: ims, ipv4_pool: 10.45.0.0/16}\nstate: {dir: /epdg/state}"), 0o644))
+	output, err = unprivileged("check", "-c", file)
+	testutil.OK(t, err)
+	wantContains(t, output, "lacks CAP_NET_BIND_SERVICE for ports below 1024", "run as root", "or change state.dir", "userspace, which is slower")
 }
 
 func TestANamedModeNeverFallsBack(t *testing.T) {

@@ -82,8 +82,6 @@ func prepareCore(t *testing.T, s coreSettings) *core {
 	return c
 }
 
-func (c *core) file(name string) string { return filepath.Join(filepath.Dir(c.config), name) }
-
 // subscribe writes the subscriber file, with further columns that all subscribers have the same values in.
 func (c *core) subscribe(columns, values string) {
 	text := "imsi,k,opc,apns," + columns + "\n"

@@ -115,7 +115,7 @@ func (u *Usage) addTo(p *radius.Packet) {
 func (c *Client) queueLocked(s *Session, send func()) (queued bool) {
 	r := &s.network.records
 	switch {
-	case s.network.accounting == nil:
+	case s.network.servers.Load().accounting == nil:
 		return false
 	case c.closing || len(r.queue) == maxRecords:
 		s.logLost(errors.New("too many are waiting"))
@@ -145,7 +145,7 @@ func (c *Client) nextRecord(r *records) (send func()) {
 
 // report asks the server that admitted the session first.
 func (s *Session) report(status rfc2866.AcctStatusType, at time.Time, more func(*radius.Packet) error) {
-	servers := slices.Clone(s.network.accounting)
+	servers := slices.Clone(s.network.servers.Load().accounting)
 	if i := slices.IndexFunc(servers, func(other *server) bool { return other.address.Addr() == s.server.address.Addr() }); i > 0 {
 		servers[0], servers[i] = servers[i], servers[0]
 	}

@@ -20,13 +20,6 @@ import (
 	"epdg/aaa/internal/radwire"
 )
 
-const (
-	maxRequests = 2048 // out at once to one APN's servers, each with a socket of its own
-	tries       = 2    // with each server
-	// doubtTime is how long a server that has been silent is asked last.
-	doubtTime = 30 * time.Second
-)
-
 // Server is one of an APN's.
 type Server struct {
 	Address        netip.AddrPort
@@ -41,6 +34,12 @@ type Options struct {
 	Name    string // our NAS-Identifier
 	// Timeout is for each try; 2 s by default.
 	Timeout time.Duration
+	// Tries is with each server; 2 by default.
+	Tries int
+	// HoldDown is how long a server that has been silent is asked last; 30 s by default.
+	HoldDown time.Duration
+	// Requests is the most that are out to one APN's servers, each with a socket of its own; 2,048 by default.
+	Requests int
 	// Disconnects, if set, is where servers send Disconnect-Requests. The client closes it.
 	Disconnects net.PacketConn
 	// Dial replaces the UDP dialler, if it is set.
@@ -55,65 +54,76 @@ type server struct {
 	silentAt atomic.Pointer[time.Time]
 }
 
-func (s *server) inDoubt() bool {
+func (s *server) inDoubt(holdDown time.Duration) bool {
 	at := s.silentAt.Load()
-	return at != nil && time.Since(*at) < doubtTime
+	return at != nil && time.Since(*at) < holdDown
 }
 
 // network is an APN's servers. It has its own limits, so that one whose servers are down holds up no other.
 type network struct {
-	authentication, accounting []*server
-	requests                   atomic.Int32
-	records                    records
+	servers  atomic.Pointer[servers]
+	requests atomic.Int32
+	records  records
 }
+
+type servers struct{ authentication, accounting []*server }
 
 // Client is safe for concurrent use.
 type Client struct {
 	options  Options
-	networks map[string]*network
 	listener *radwire.Listener
 	ctx      context.Context
 	stop     context.CancelFunc
 	senders  sync.WaitGroup
 
-	mu      sync.Mutex
-	started map[string]*Session // by Acct-Session-Id
-	closing bool
+	mu       sync.Mutex
+	networks map[string]*network
+	started  map[string]*Session // by Acct-Session-Id
+	closing  bool
 }
 
 // NewClient sends nothing yet.
 func NewClient(options Options) *Client {
 	options.Timeout, options.Log = cmp.Or(options.Timeout, 2*time.Second), cmp.Or(options.Log, slog.Default())
+	options.Tries, options.HoldDown, options.Requests = cmp.Or(options.Tries, 2), cmp.Or(options.HoldDown, 30*time.Second), cmp.Or(options.Requests, 2048)
 	if options.Dial == nil {
 		options.Dial = func(to netip.AddrPort) (net.Conn, error) { return net.Dial("udp", to.String()) }
 	}
 	c := &Client{options: options, networks: map[string]*network{}, started: map[string]*Session{}}
 	c.ctx, c.stop = context.WithCancel(context.Background())
-	for apn, servers := range options.Servers {
-		n := &network{}
-		for _, s := range servers {
-			n.authentication = append(n.authentication, &server{address: s.Address, secret: []byte(s.Secret)})
-			if s.AccountingPort != 0 {
-				n.accounting = append(n.accounting, &server{address: netip.AddrPortFrom(s.Address.Addr(), s.AccountingPort), secret: []byte(s.Secret)})
-			}
-		}
-		c.networks[apn] = n
-	}
+	c.SetServers(options.Servers)
 	if options.Disconnects != nil {
 		c.listener = radwire.Listen(options.Disconnects, radwire.Service{Secrets: c.secretsOf, Handle: c.disconnect, Log: options.Log})
 	}
 	return c
 }
 
+// SetServers replaces those of the APNs that it has. Any other APN keeps its servers, for the sessions that are left.
+func (c *Client) SetServers(byAPN map[string][]Server) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for apn, listed := range byAPN {
+		var ports servers
+		for _, s := range listed {
+			ports.authentication = append(ports.authentication, &server{address: s.Address, secret: []byte(s.Secret)})
+			if s.AccountingPort != 0 {
+				ports.accounting = append(ports.accounting, &server{address: netip.AddrPortFrom(s.Address.Addr(), s.AccountingPort), secret: []byte(s.Secret)})
+			}
+		}
+		c.networks[apn] = cmp.Or(c.networks[apn], new(network))
+		c.networks[apn].servers.Store(&ports)
+	}
+}
+
 // ask fails over until a server answers. A request is filled in for each, since it hides a password with the server's secret.
 func (c *Client) ask(ctx context.Context, n *network, servers []*server, code radius.Code, fill func(*radius.Packet) error) (*radius.Packet, *server, error) {
 	defer n.requests.Add(-1)
-	if n.requests.Add(1) > maxRequests {
+	if n.requests.Add(1) > int32(c.options.Requests) {
 		return nil, nil, errors.New("too many RADIUS requests are out")
 	}
 	var sound, doubted []*server
 	for _, s := range servers {
-		if s.inDoubt() {
+		if s.inDoubt(c.options.HoldDown) {
 			doubted = append(doubted, s)
 		} else {
 			sound = append(sound, s)
@@ -151,7 +161,7 @@ func (c *Client) exchange(ctx context.Context, s *server, request *radius.Packet
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 
 	cause, buffer := errors.New("it did not answer; it may lack our address, or have another secret"), make([]byte, radius.MaxPacketLength)
-	for range tries {
+	for range c.options.Tries {
 		_ = conn.SetDeadline(time.Now().Add(c.options.Timeout)) // a closed socket fails below
 		for _, err = conn.Write(raw); err == nil; {
 			var n int

@@ -24,8 +24,10 @@ var unknownNames = []radius.Type{
 }
 
 func (c *Client) secretsOf(from netip.Addr) (secrets [][]byte) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	for _, n := range c.networks {
-		for _, s := range n.authentication {
+		for _, s := range n.servers.Load().authentication {
 			if s.address.Addr() == from {
 				secrets = append(secrets, s.secret)
 			}
@@ -54,7 +56,7 @@ func (c *Client) disconnect(from netip.Addr, request *radius.Packet) *radius.Pac
 	}
 	sessions := c.named(request)
 	sessions = slices.DeleteFunc(sessions, func(s *Session) bool {
-		return !slices.ContainsFunc(s.network.authentication, func(listed *server) bool {
+		return !slices.ContainsFunc(s.network.servers.Load().authentication, func(listed *server) bool {
 			return listed.address.Addr() == from && bytes.Equal(listed.secret, request.Secret)
 		})
 	})

@@ -52,6 +52,8 @@ type Session struct {
 
 // NewSession takes an APN that has servers.
 func (c *Client) NewSession(access Access) *Session {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	return &Session{client: c, network: c.networks[access.APN], access: access, id: rand.Text()}
 }
 
@@ -81,7 +83,7 @@ func refusal(format string, args ...any) error {
 
 // request returns an Access-Accept or an Access-Challenge.
 func (s *Session) request(ctx context.Context, credentials func(*radius.Packet) error) (*radius.Packet, error) {
-	servers := s.network.authentication
+	servers := s.network.servers.Load().authentication
 	if s.server != nil {
 		servers = []*server{s.server}
 	}

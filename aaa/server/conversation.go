@@ -56,12 +56,13 @@ func (c *conversation) end() {
 // newConversation takes the check for an authentic subscriber.
 func (s *Server) newConversation(user, apn string, policy simaka.Policy, authorise func(imsi string) error) *conversation {
 	c := &conversation{user: user, apn: apn}
+	emergencyTLS := s.admission.Load().EmergencyTLS
 	switch _, noUICC := identity.Device(user); {
-	case noUICC && (s.options.EmergencyTLS == nil || !c.isEmergency()):
+	case noUICC && (emergencyTLS == nil || !c.isEmergency()):
 		c.method = settled{refusal: errNoUICC}
 		return c
 	case noUICC:
-		c.method = &eaptls.Server{Config: s.options.EmergencyTLS}
+		c.method = &eaptls.Server{Config: emergencyTLS}
 		return c
 	case c.isEmergency(): // TS 24.234 6.1.1.3.8
 		authorise = func(string) error { return nil }

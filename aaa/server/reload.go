@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,19 +15,28 @@ import (
 	"epdg/internal/identity"
 )
 
-const (
-	maxTelling = 64 // requests to gateways that are out at once
-	tellTime   = 5 * time.Second
-)
+// maxTelling bounds the requests to gateways that are out at once.
+const maxTelling = 64
 
-// Reload replaces the subscribers, and tells the gateways of each session that this affects. It returns how many took that, and how
-// many did not; the next call tries those again.
-// A session is aborted if its subscriber is gone, re-authenticated if that has new keys, and re-authorised after any other change.
-func (s *Server) Reload(ctx context.Context, subscribers *Subscribers) (told, failed int) {
+// Replace has new attaches go by other subscribers. It returns how many sessions [Server.Enforce] would now change.
+func (s *Server) Replace(subscribers *Subscribers) (outdated int) {
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
 	s.subscribers.Store(subscribers)
-	var orders []order
+	return len(s.ordersLocked())
+}
+
+// Enforce tells the gateways of each session whose subscriber has changed. It returns how many took that, and how
+// many did not; the next call tries those again.
+// A session is aborted if its subscriber is gone, re-authenticated if that has new keys, and re-authorised after any other change.
+func (s *Server) Enforce(ctx context.Context) (told, failed int) {
+	s.reloading.Lock()
+	defer s.reloading.Unlock()
+	return s.tellAll(ctx, s.ordersLocked())
+}
+
+func (s *Server) ordersLocked() (orders []order) {
+	subscribers := s.subscribers.Load()
 	for _, held := range s.sessions.grants() {
 		current := subscribers.byIMSI[held.imsi]
 		if demand := demandFor(held.known, current); demand != "" && held.apn != identity.EmergencyAPN {
@@ -35,7 +45,7 @@ func (s *Server) Reload(ctx context.Context, subscribers *Subscribers) (told, fa
 			held.known = current
 		}
 	}
-	return s.tellAll(ctx, orders)
+	return orders
 }
 
 // Demand is what a server can ask of a session's gateway (TS 29.273 7.1.2.4 and 7.1.2.5).
@@ -136,7 +146,7 @@ func (s *Server) tell(ctx context.Context, o order) error {
 	if conn == nil {
 		return errors.New("its peer is not connected")
 	}
-	ctx, cancel := context.WithTimeout(ctx, tellTime)
+	ctx, cancel := context.WithTimeout(ctx, cmp.Or(s.options.RequestTimeout, 5*time.Second))
 	defer cancel()
 	answer, err := conn.Request(ctx, o.request(s.options.Realm))
 	if err != nil || answer.Result() == diameter.Success {

@@ -30,7 +30,8 @@ func withServer(t *testing.T, over aaa.Interface, change func(*Options), test fu
 }
 
 func (p *pair) reload(text string) {
-	p.server.Reload(p.Context(), testutil.Must(parseSubscribers("", []byte(text))))
+	p.server.Replace(testutil.Must(parseSubscribers("", []byte(text))))
+	p.server.Enforce(p.Context())
 }
 
 // converse calls meanwhile between the first request and its response.

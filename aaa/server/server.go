@@ -25,28 +25,39 @@ import (
 	"epdg/internal/store"
 )
 
-// maxConnections bounds the peers, with those that have not finished the capabilities exchange.
-const maxConnections = 256
-
 // Options configure a [Server].
 type Options struct {
 	Host, Realm string
 	Subscribers *Subscribers
-	// Peers are the addresses that may connect. Answers carry keys.
-	Peers []netip.Prefix
+	Admission
 	// EAP says how subscribers are treated. Its Names, if set, may have no secret; the server then keeps one of its own.
 	EAP simaka.Policy
 	// SIMForUSIM lets a USIM use EAP-SIM (TS 24.234 6.1.1.3.4.1).
 	SIMForUSIM bool
-	// EmergencyTLS, if set, has the certificate with which handsets that have no UICC get emergency access.
-	EmergencyTLS *tls.Config
 	// RADIUS, if set, is where AccessPoints are served. The server closes it.
-	RADIUS       net.PacketConn
-	AccessPoints []AccessPoint
+	RADIUS net.PacketConn
+	// Connections bounds the peers, with those that have not finished the capabilities exchange; 256 by default.
+	Connections int
+	// Sessions bounds those, and Conversations the ones that are not yet authenticated; 2,097,152 and 65,536 by default.
+	Sessions, Conversations int
+	// EAPTimeout is for a conversation, and RequestTimeout for a gateway's answer; 1 min and 5 s by default.
+	EAPTimeout, RequestTimeout time.Duration
 	// StateDir holds sqn.db and identities.db.
 	StateDir string
 	Log      *slog.Logger
 }
+
+// Admission says whom a [Server] serves.
+type Admission struct {
+	// Peers are the addresses that may connect. Answers carry keys.
+	Peers        []netip.Prefix
+	AccessPoints []AccessPoint
+	// EmergencyTLS, if set, has the certificate with which handsets that have no UICC get emergency access.
+	EmergencyTLS *tls.Config
+}
+
+// Admit replaces the admission. Peers that are connected stay.
+func (s *Server) Admit(admission Admission) { s.admission.Store(&admission) }
 
 // Server answers Diameter peers. It is safe for concurrent use.
 type Server struct {
@@ -54,6 +65,7 @@ type Server struct {
 	sqns        *sqnStore
 	sessions    sessionTable
 	subscribers atomic.Pointer[Subscribers]
+	admission   atomic.Pointer[Admission]
 	strangers   *rate.Limiter // of log lines about them
 	conns       connTable
 	contexts    contextTable
@@ -79,8 +91,9 @@ func Start(listener net.Listener, options Options) (*Server, error) {
 	}
 	options.Log = cmp.Or(options.Log, slog.Default())
 	ctx, stop := context.WithCancel(context.Background())
-	s := &Server{options: options, sqns: sqns, sessions: newSessionTable(), stop: stop}
+	s := &Server{options: options, sqns: sqns, sessions: newSessionTable(options), stop: stop}
 	s.subscribers.Store(options.Subscribers)
+	s.Admit(options.Admission)
 	s.options.Subscribers, s.strangers = nil, rate.NewLimiter(1, 10)
 	s.workers.Go(func() {
 		<-ctx.Done()
@@ -101,7 +114,7 @@ func (o *Options) keepSecret() (err error) {
 }
 
 func (s *Server) acceptLoop(ctx context.Context, listener net.Listener) {
-	places := make(chan struct{}, maxConnections)
+	places := make(chan struct{}, cmp.Or(s.options.Connections, 256))
 	for {
 		socket, err := listener.Accept()
 		switch {
@@ -127,7 +140,7 @@ func (s *Server) acceptLoop(ctx context.Context, listener net.Listener) {
 
 func (s *Server) admits(peer net.Addr) bool {
 	from, _ := netip.ParseAddrPort(peer.String()) // a bad one is in no prefix
-	return slices.ContainsFunc(s.options.Peers, func(listed netip.Prefix) bool { return listed.Contains(from.Addr().Unmap().WithZone("")) })
+	return slices.ContainsFunc(s.admission.Load().Peers, func(listed netip.Prefix) bool { return listed.Contains(from.Addr().Unmap().WithZone("")) })
 }
 
 func (s *Server) logRefused(socket net.Conn, cause error) {

@@ -52,7 +52,7 @@ func withPair(t *testing.T, test func(*pair)) {
 
 func (p *pair) options() Options {
 	subscribers := testutil.Must(parseSubscribers("", []byte("msisdn,"+header+"4915112345678,"+row)))
-	return Options{Host: "aaa.example.org", Realm: "example.org", Subscribers: subscribers, Peers: simnet.Diallers, StateDir: p.dir, Log: slog.New(slog.DiscardHandler)}
+	return Options{Host: "aaa.example.org", Realm: "example.org", Subscribers: subscribers, Admission: Admission{Peers: simnet.Diallers}, StateDir: p.dir, Log: slog.New(slog.DiscardHandler)}
 }
 
 func (p *pair) startServer() { p.server = testutil.Must(Start(p.streams.Listen("aaa"), p.options())) }
@@ -126,7 +126,7 @@ func TestAnAbandonedConversationExpires(t *testing.T) {
 		session, answer, err := p.begin(nai, "ims")
 		testutil.OK(p, err)
 		p.wantSessions(1)
-		time.Sleep(conversationTime)
+		time.Sleep(time.Minute)
 		p.wantSessions(0)
 		peer := &simaka.Peer{Identity: nai, USIM: milenage.NewUSIM(cardKey, 0)}
 		_, err = session.Authenticate(p.Context(), peer.Respond(testutil.Must(eap.Parse(answer.EAP))).Marshal())
@@ -178,11 +178,14 @@ func TestAChangeReachesTheRightGatewayOnceItCan(t *testing.T) {
 		defer namesake.Close(context.Background())
 		namesake.AwaitPeers(p.Context())
 		synctest.Wait()
-		if _, failed := p.server.Reload(stopped, nobody); failed != 1 {
+		if outdated := p.server.Replace(nobody); outdated != 1 {
+			p.Errorf("%d sessions are outdated", outdated)
+		}
+		if _, failed := p.server.Enforce(stopped); failed != 1 {
 			p.Errorf("%d failed", failed)
 		}
 		<-w.aborted
-		if told, _ := p.server.Reload(p.Context(), nobody); told != 1 || !<-w.aborted {
+		if told, _ := p.server.Enforce(p.Context()); told != 1 || !<-w.aborted {
 			p.Errorf("%d were told at the second try", told)
 		}
 	})

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 	"sync"
@@ -12,11 +13,8 @@ import (
 
 // Limits on sessions.
 const (
-	maxSessions      = 1 << 21
-	maxConversations = 1 << 16 // sessions that are not yet authenticated
-	maxSessionIDLen  = 512
-	emergencyRoom    = 1 << 12 // past both, for those
-	conversationTime = time.Minute
+	maxSessionIDLen = 512
+	emergencyRoom   = 1 << 12 // past the limits on sessions, for those
 )
 
 // session is one tunnel, or one attempt at it.
@@ -34,19 +32,25 @@ type grant struct {
 	gateway      diameter.Identity
 	via          string // the peer
 	conn         weak.Pointer[diameter.Conn]
-	// known is the subscriber as the gateway last heard of it. Only [Server.Reload] changes it.
+	// known is the subscriber as the gateway last heard of it. It is under the server's lock for reloading.
 	known *subscriber
 }
 
 type sessionTable struct {
+	maxSessions, maxConversations int
+	conversationTime              time.Duration
+
 	mu            sync.Mutex
 	byID          map[string]*session
 	conversations int
 	byIMSI        map[string][]string // the IDs of those with a grant, oldest first
 }
 
-func newSessionTable() sessionTable {
-	return sessionTable{byID: map[string]*session{}, byIMSI: map[string][]string{}}
+func newSessionTable(o Options) sessionTable {
+	return sessionTable{
+		maxSessions: cmp.Or(o.Sessions, 1<<21), maxConversations: cmp.Or(o.Conversations, 1<<16), conversationTime: cmp.Or(o.EAPTimeout, time.Minute),
+		byID: map[string]*session{}, byIMSI: map[string][]string{},
+	}
 }
 
 // converse returns the session's conversation. With a non-nil fresh one it may begin that.
@@ -60,14 +64,14 @@ func (t *sessionTable) converse(id string, fresh *conversation) *conversation {
 		return s.conversation
 	}
 	t.removeLocked(id)
-	over := max(len(t.byID)-maxSessions, t.conversations-maxConversations)
+	over := max(len(t.byID)-t.maxSessions, t.conversations-t.maxConversations)
 	if over >= emergencyRoom || over >= 0 && !fresh.isEmergency() {
 		return nil
 	}
 	s := &session{conversation: fresh}
 	t.byID[id] = s
 	t.conversations++
-	fresh.expiry = time.AfterFunc(conversationTime, func() { t.finish(id, fresh, nil) })
+	fresh.expiry = time.AfterFunc(t.conversationTime, func() { t.finish(id, fresh, nil) })
 	return fresh
 }
 

@@ -31,7 +31,10 @@ var formatComment = regexp.MustCompile(`^\W*epdg subscribers, format (\d+)`)
 const anyAPN = "*"
 
 // Subscribers is the content of a subscriber file.
-type Subscribers struct{ byIMSI map[string]*subscriber }
+type Subscribers struct {
+	byIMSI  map[string]*subscriber
+	ignored []string
+}
 
 type subscriber struct {
 	key      milenage.Key
@@ -44,6 +47,9 @@ type subscriber struct {
 
 // Len returns the number of subscribers.
 func (s *Subscribers) Len() int { return len(s.byIMSI) }
+
+// IgnoredColumns returns those of the file that mean nothing here.
+func (s *Subscribers) IgnoredColumns() []string { return s.ignored }
 
 // Keys returns each IMSI with its card's key, in order, for soft handsets to attach with.
 func (s *Subscribers) Keys() iter.Seq2[string, milenage.Key] {
@@ -71,7 +77,7 @@ func parseSubscribers(name string, text []byte) (*Subscribers, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
-	subscribers := &Subscribers{map[string]*subscriber{}}
+	subscribers := &Subscribers{map[string]*subscriber{}, table.ignored()}
 	var errs []error
 	for len(errs) < maxErrors {
 		line, err := table.next()
@@ -94,7 +100,10 @@ func (s *Subscribers) add(row *table) error {
 		return err
 	}
 	if s.byIMSI[imsi] != nil {
-		return fmt.Errorf("IMSI %s is listed twice", imsi)
+		if strings.HasSuffix(imsi, "0000") {
+			return fmt.Errorf("IMSI %s is listed twice; a spreadsheet may have rounded it, so export it again with the column as text", imsi)
+		}
+		return fmt.Errorf("IMSI %s is listed twice; remove one", imsi)
 	}
 	sub := &subscriber{amf: [2]byte{0x80, 0}, msisdn: strings.Clone(strings.TrimPrefix(row.get("msisdn"), "+"))}
 	if len(sub.msisdn) > 15 || !identity.IsDigits(sub.msisdn) {
@@ -127,7 +136,7 @@ func checkIMSI(imsi string) error {
 	case !identity.IsIMSI(imsi):
 		return fmt.Errorf("imsi %q must be 15 digits; in a spreadsheet, format the column as text", imsi)
 	case len(imsi) < 14:
-		return fmt.Errorf("imsi %s has only %d digits; a spreadsheet may have dropped its leading zeros", imsi, len(imsi))
+		return fmt.Errorf("imsi %s has only %d digits; a spreadsheet may have dropped its leading zeros, so format the column as text", imsi, len(imsi))
 	}
 	return nil
 }

@@ -50,7 +50,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"op":                 "apns,op,iccid,k,imsi,\nims internet," + op + ",8901," + k + ",001010000000001,",
 		"op and opc":         "imsi,k,opc,apns,op\n" + strings.TrimSpace(row) + "," + op,
 	} {
-		if got, err := load(t, text); err != nil || !reflect.DeepEqual(got, want) {
+		if got, err := load(t, text); err != nil || !reflect.DeepEqual(got.byIMSI, want.byIMSI) {
 			t.Errorf("%s: got other subscribers, or the error %v", name, err)
 		}
 	}
@@ -121,5 +121,24 @@ func TestAColumnMayBeNamedInWords(t *testing.T) {
 	subscribers := testutil.Must(load(t, "Max Tunnels,session-timeout,"+header+"2,600,"+row))
 	if got := subscribers.byIMSI["001010000000001"].extra(); got.maxTunnels != 2 || got.sessionTimeout != 600 {
 		t.Errorf("got %+v", got)
+	}
+}
+
+func TestAMisspeltColumnIsNotIgnored(t *testing.T) {
+	const row = "\n001010000000001,465b5ce8b199b49faa5f0a2ee238a6bc,cd63cb71954a9f4e48a5994e37a02baf,ims"
+	_, err := parseSubscribers("", []byte("imsi,k,opc,apns,Max Tunel"+row))
+	testutil.ErrorContains(t, err, "write max_tunnels")
+	if got := testutil.Must(parseSubscribers("", []byte("imsi,k,opc,apns,imei,iccid,name"+row))).IgnoredColumns(); len(got) != 3 {
+		t.Errorf("got %q", got)
+	}
+}
+
+func BenchmarkAMillionSubscribers(b *testing.B) {
+	text := []byte("imsi,k,opc,apns,msisdn\n")
+	for n := range 1_000_000 {
+		text = fmt.Appendf(text, "00101%010d,%032x,%032x,ims internet,1555%07[1]d\n", n, n, n)
+	}
+	for b.Loop() {
+		testutil.Must(parseSubscribers("", text))
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"unicode"
 
 	"epdg/internal/identity"
+	"epdg/internal/spelling"
 )
 
 // table reads the rows under a header.
@@ -51,7 +52,7 @@ func newCSVReader(text []byte, delimiter rune) *csv.Reader {
 	return reader
 }
 
-// checkHeader lets other columns be, such as an ICCID or a name.
+// checkHeader lets other columns be, such as an ICCID or a name, unless they seem to be ours misspelt.
 func (t *table) checkHeader() error {
 	has := func(name string) bool { return slices.Contains(t.header, name) }
 	if !has("k") || !has("opc") && !has("op") || !has("apns") {
@@ -62,7 +63,19 @@ func (t *table) checkHeader() error {
 			return fmt.Errorf("the header on line %d has the column %q twice", t.skipped, name)
 		}
 	}
+	for _, name := range t.ignored() {
+		const shortest = 6 // below that, a near word such as imei is another word
+		if nearest, edits := spelling.Nearest(name, columns); edits <= 2 && min(len(name), len(nearest)) >= shortest && !has(nearest) {
+			return fmt.Errorf("the header on line %d has the column %q; write %s, or give it a name that is less like that", t.skipped, name, nearest)
+		}
+	}
 	return nil
+}
+
+var columns = append([]string{"imsi", "k", "opc", "op", "apns", "msisdn", "amf", "sqn"}, extraColumns...)
+
+func (t *table) ignored() []string {
+	return slices.DeleteFunc(slices.Clone(t.header), func(name string) bool { return name == "" || slices.Contains(columns, name) })
 }
 
 // next moves to the next row that is not blank.

@@ -31,9 +31,9 @@ type AccessPoint struct {
 
 // accessPointAt returns the narrowest that has the address, or nil.
 func (s *Server) accessPointAt(addr netip.Addr) (found *AccessPoint) {
-	for i, listed := range s.options.AccessPoints {
+	for _, listed := range s.admission.Load().AccessPoints {
 		if listed.Network.Contains(addr) && (found == nil || listed.Network.Bits() > found.Network.Bits()) {
-			found = &s.options.AccessPoints[i]
+			found = &listed
 		}
 	}
 	return found
@@ -96,12 +96,12 @@ func (s *Server) serveAccessPoint(from netip.Addr, request *radius.Packet) *radi
 }
 
 func (s *Server) stepAccess(c *conversation, response eap.Packet) (_ eap.Packet, err error) {
-	switch {
+	switch emergencyTLS := s.admission.Load().EmergencyTLS; {
 	case c.asked.Code == eap.Request && response.ID != c.asked.ID: // RFC 3748 4.1
 		return c.asked, nil
-	case response.Type == eap.Nak && slices.Contains(response.Data, byte(eap.TLS)) && c.card != nil && c.isEmergency() && s.options.EmergencyTLS != nil:
+	case response.Type == eap.Nak && slices.Contains(response.Data, byte(eap.TLS)) && c.card != nil && c.isEmergency() && emergencyTLS != nil:
 		// It has no card that works (TS 24.234 6.1.1.3.8).
-		c.method, c.card, c.account = &eaptls.Server{Config: s.options.EmergencyTLS}, nil, nil
+		c.method, c.card, c.account = &eaptls.Server{Config: emergencyTLS}, nil, nil
 		response = eap.Packet{Code: eap.Response, ID: response.ID, Type: eap.Identity}
 	}
 	c.asked, err = c.method.Step(response)

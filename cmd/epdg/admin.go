@@ -2,73 +2,43 @@ package main
 
 import (
 	"cmp"
-	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
 	"net/netip"
-	"os"
 	"slices"
 	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"epdg/config"
 	"epdg/internal/admin"
-	"epdg/internal/node"
-	"epdg/internal/starter"
 )
-
-func newTable(out io.Writer) *tabwriter.Writer { return tabwriter.NewWriter(out, 0, 0, 2, ' ', 0) }
-
-// asked is a program that has a socket.
-type asked struct {
-	program config.Program
-	socket  func(*config.Config) string
-}
-
-var (
-	theGateway   = asked{config.ForGateway, func(c *config.Config) string { return string(c.Admin.Socket) }}
-	theAAAServer = asked{config.ForAAAServer, node.AAASocket}
-)
-
-// asking makes cmd one that asks a running program, and prints the answer as text or as JSON.
-func asking[T any](whom asked, cmd *cobra.Command, ask func(admin.Client, []string) (T, error), show func(io.Writer, T)) *cobra.Command {
-	path := cmd.Flags().StringP("config", "c", "", "the configuration `FILE`, which names the socket (default: "+starter.ConfigName+", if it is there)")
-	socket := cmd.Flags().String("socket", whom.socket(config.Default()), "the admin socket")
-	asJSON := cmd.Flags().Bool("json", false, "print JSON")
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if _, err := os.Stat(starter.ConfigName); err == nil && *path == "" {
-			*path = starter.ConfigName
-		}
-		if *path != "" && !cmd.Flags().Changed("socket") {
-			c, err := whom.program.Load(*path)
-			if err != nil {
-				return err
-			}
-			*socket = whom.socket(c)
-		}
-		answer, err := ask(admin.Client{Socket: *socket}, args)
-		if err != nil {
-			return err
-		}
-		if *asJSON {
-			encoder := json.NewEncoder(cmd.OutOrStdout())
-			encoder.SetIndent("", "  ")
-			return encoder.Encode(answer)
-		}
-		out := newTable(cmd.OutOrStdout())
-		show(out, answer)
-		return out.Flush()
-	}
-	return cmd
-}
 
 func newTunnels() *cobra.Command {
 	cmd := &cobra.Command{Use: "tunnels", Short: "List the tunnels of a running gateway", Args: cobra.NoArgs}
-	return asking(theGateway, cmd, func(client admin.Client, _ []string) ([]admin.Tunnel, error) { return client.Tunnels(cmd.Context()) }, showTunnels)
+	var q admin.Query
+	flags := cmd.Flags()
+	flags.StringVar(&q.IMSI, "imsi", "", "only of IMSIs that begin with these `DIGITS`")
+	flags.StringVar(&q.APN, "apn", "", "only to this APN")
+	flags.Func("address", "only with this inner or outer `ADDRESS`, or one in this prefix", func(text string) (err error) {
+		q.Address, err = admin.ParseAddress(text)
+		return err
+	})
+	flags.StringVar(&q.Datapath, "datapath", "", "only in this `MODE`: xfrm, xdp or userspace")
+	flags.StringVar(&q.Search, "search", "", "only with this `TEXT` in a name, a number or an address")
+	flags.IntVar(&q.Limit, "limit", 0, "list only so many")
+	flags.StringVar(&q.After, "after", "", "begin after the tunnel with this `ID`")
+	_ = cmd.RegisterFlagCompletionFunc("datapath", cobra.FixedCompletions([]string{"xfrm", "xdp", "userspace"}, cobra.ShellCompDirectiveNoFileComp))
+	return asking(theGateway, cmd, func(client admin.Client, _ []string) ([]admin.Tunnel, error) { return client.Tunnels(cmd.Context(), q) },
+		func(out io.Writer, tunnels []admin.Tunnel) {
+			if len(tunnels) == 0 && q != (admin.Query{}) {
+				fmt.Fprintln(out, "No tunnel matches.")
+			} else if showTunnels(out, tunnels); q.Limit > 0 && len(tunnels) == q.Limit {
+				fmt.Fprintf(out, "\nFor any more, add --after %s\n", tunnels[q.Limit-1].ID)
+			}
+		})
 }
 
 func showTunnels(out io.Writer, tunnels []admin.Tunnel) {
@@ -91,20 +61,43 @@ func showTunnels(out io.Writer, tunnels []admin.Tunnel) {
 
 func newStatus() *cobra.Command {
 	cmd := &cobra.Command{Use: "status", Short: "Show the counts of a running gateway", Args: cobra.NoArgs}
-	return asking(theGateway, cmd, func(client admin.Client, _ []string) (admin.Status, error) { return client.Status(cmd.Context()) }, showStatus)
+	ready := cmd.Flags().Bool("ready", false, "fail unless attaches can succeed, as a health check does")
+	return asking(theGateway, cmd, func(client admin.Client, _ []string) (admin.Status, error) {
+		s, err := client.Status(cmd.Context())
+		if err == nil && *ready && !s.Ready {
+			err = errors.New("not ready: " + s.NotReady)
+		}
+		return s, err
+	}, showStatus)
 }
 
 func showStatus(out io.Writer, s admin.Status) {
-	ready := "yes"
+	ready, state := "yes", map[bool]string{true: "up", false: "down"}
 	if !s.Ready {
-		ready = "no: no AAA peer is up"
+		ready = "no: " + s.NotReady
 	}
-	fmt.Fprintf(out, "Ready\t%s\nDatapath\t%s\n", ready, s.Datapath)
+	fmt.Fprintf(out, "Ready\t%s\nVersion\t%s, up for %s\nDatapath\t%s\n", ready, s.Version, time.Since(s.Started).Round(time.Second), s.Datapath)
+	if s.ReloadFailed {
+		fmt.Fprintln(out, "Last reload\trefused; `epdg check` says why")
+	}
+	if !s.CertificateExpires.IsZero() {
+		fmt.Fprintf(out, "Certificate\tuntil %s\n", s.CertificateExpires.Format(time.DateOnly))
+	}
 	for _, peer := range slices.Sorted(maps.Keys(s.AAAPeers)) {
-		fmt.Fprintf(out, "AAA peer %s\t%s\n", peer, map[bool]string{true: "up", false: "down"}[s.AAAPeers[peer]])
+		fmt.Fprintf(out, "AAA peer\t%s is %s\n", peer, state[s.AAAPeers[peer]])
 	}
-	fmt.Fprintf(out, "Tunnels\t%d, of %d subscribers\nHalf open\t%d\n", s.Tunnels, s.Subscribers, s.HalfOpen)
-	fmt.Fprintf(out, "Attaches\t%s\nWith a weak group\t%d\n", listCounts(s.Attaches), s.WeakGroups)
+	for _, peer := range slices.SortedFunc(maps.Keys(s.PGWPeers), netip.Addr.Compare) {
+		fmt.Fprintf(out, "PGW\t%s is %s\n", peer, state[s.PGWPeers[peer]])
+	}
+	for _, pool := range s.Pools {
+		fmt.Fprintf(out, "Pool of %s\t%s: %d of %d in use\n", pool.APN, pool.Prefix, pool.Used, pool.Size)
+	}
+	fmt.Fprintf(out, "Tunnels\t%d, of %d subscribers\n", s.Tunnels, s.Subscribers)
+	for _, count := range s.Census {
+		fmt.Fprintf(out, "\t%d to %s, with %s in %s\n", count.Tunnels, count.APN, count.ESP, count.Datapath)
+	}
+	fmt.Fprintf(out, "Half open\t%d\nAttaches\t%s\nWith a weak group\t%d\nEnded\t%s\n", s.HalfOpen, listCounts(s.Attaches), s.WeakGroups, listCounts(s.Ends))
+	fmt.Fprintf(out, "Packets\t%d up, %d down\n", s.Uplink.Packets, s.Downlink.Packets)
 	fmt.Fprintf(out, "Dropped packets\t%s\nDropped IKE datagrams\t%d\n", listCounts(s.Drops), s.IKEDropped)
 }
 
@@ -136,4 +129,32 @@ func newDisconnect() *cobra.Command {
 			fmt.Fprintf(out, "Left up, since they are for an emergency: %d\n", answer.Spared)
 		}
 	})
+}
+
+func newReload() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "reload",
+		Short: "Have a running gateway read its files again, with no tunnel dropped",
+		Long: `Have a running gateway read its configuration, certificates and subscribers again, as SIGHUP does.
+If a file has a problem, nothing changes.`,
+		Args: cobra.NoArgs,
+	}
+	enforce := cmd.Flags().Bool("enforce", false, "also end or renew the tunnels of subscribers who were removed or changed")
+	return asking(theGateway, cmd, func(client admin.Client, _ []string) (admin.Reloaded, error) {
+		return client.Reload(cmd.Context(), *enforce)
+	},
+		func(out io.Writer, r admin.Reloaded) {
+			if fmt.Fprintln(out, "Reloaded."); len(r.NeedRestart) > 0 {
+				fmt.Fprintf(out, "These keep their old values until a restart: %s\n", strings.Join(r.NeedRestart, ", "))
+			}
+			for _, warning := range r.Warnings {
+				fmt.Fprintln(out, "Warning:", warning)
+			}
+			if r.Enforced > 0 {
+				fmt.Fprintf(out, "Tunnels that were ended or renewed: %d\n", r.Enforced)
+			}
+			if r.Outdated > 0 {
+				fmt.Fprintf(out, "Tunnels of removed or changed subscribers that stay as they were, until `epdg reload --enforce`: %d\n", r.Outdated)
+			}
+		})
 }

@@ -5,15 +5,13 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"os"
-	"os/signal"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"epdg/aaa/server"
 	"epdg/config"
 	"epdg/internal/admin"
+	"epdg/internal/journal"
 	"epdg/internal/node"
 )
 
@@ -28,15 +26,9 @@ On SIGHUP it reads the subscriber file again, and tells the gateways of the sess
 		newDemand(server.Abort, "Have the gateways end a subscriber's tunnels (ASR)"),
 		newDemand(server.Reauthorise, "Have the gateways fetch a subscriber's profile again (RAR)"),
 		newDemand(server.Reauthenticate, "Have the gateways authenticate a subscriber again (RAR)"))
-	return withConfig(cmd, new(config.ForAAAServer), func(_ string, c *config.Config) error {
-		hangups := make(chan os.Signal, 1)
-		signal.Notify(hangups, syscall.SIGHUP)
-		log := newLogger(cmd.ErrOrStderr(), c.Log)
-		files, err := node.Load(c)
-		if err != nil {
-			return err
-		}
-		running, err := node.StartAAAServer(c, files, log)
+	return withConfig(cmd, new(config.ForAAAServer), func(_ string, files *node.Files) error {
+		c, log := files.Config, journal.NewLog(cmd.ErrOrStderr(), files.Config.Log).Logger
+		running, err := node.StartAAAServer(files, log)
 		if err != nil {
 			return err
 		}
@@ -74,17 +66,15 @@ func reloadSubscribers(ctx context.Context, running *server.Server, path string,
 		log.Error("the subscribers stay as they were", "cause", err)
 		return
 	}
-	told, failed := running.Reload(ctx, subscribers)
+	running.Replace(subscribers)
+	told, failed := running.Enforce(ctx)
 	log.Info("subscribers reloaded", "subscribers", subscribers.Len(), "sessions_changed", told, "sessions_unreached", failed)
 }
 
 func newPGW() *cobra.Command {
 	cmd := &cobra.Command{Use: "pgw", Short: "Run the PGW stub alone, behind S2b"}
-	return withConfig(cmd, new(config.ForPGWStub), func(_ string, c *config.Config) error {
-		if _, err := node.Load(c); err != nil {
-			return err
-		}
-		log := newLogger(cmd.ErrOrStderr(), c.Log)
+	return withConfig(cmd, new(config.ForPGWStub), func(_ string, files *node.Files) error {
+		c, log := files.Config, journal.NewLog(cmd.ErrOrStderr(), files.Config.Log).Logger
 		return node.RunPGWStub(cmd.Context(), c, log, func() { log.Info("PGW stub ready", "version", buildVersion(), "address", c.PGWStub.Listen) })
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -25,7 +26,8 @@ func newInit() *cobra.Command {
 			if len(plmn.MCC) != 3 || len(plmn.MNC) < 2 || len(plmn.MNC) > 3 || !identity.IsDigits(plmn.MCC+plmn.MNC) {
 				return errors.New("--mcc takes three digits, and --mnc two or three")
 			}
-			options := starter.Options{PLMN: plmn}
+			folder, _ := filepath.Abs(args[0]) // if it fails, so will the writing
+			options := starter.Options{PLMN: plmn, System: strings.HasPrefix(folder, "/etc/")}
 			for _, text := range addresses {
 				addr, err := netip.ParseAddr(text)
 				if err != nil {

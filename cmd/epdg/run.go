@@ -3,55 +3,63 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
-	"log/slog"
+	"os"
+	"os/signal"
+	"syscall"
 
+	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/spf13/cobra"
 
 	"epdg/config"
+	"epdg/internal/journal"
 	"epdg/internal/node"
 	"epdg/internal/starter"
 )
 
 // withConfig gives cmd the flag -c, and runs it with that file loaded.
-func withConfig(cmd *cobra.Command, program *config.Program, run func(path string, c *config.Config) error) *cobra.Command {
-	path := cmd.Flags().StringP("config", "c", starter.ConfigName, "the configuration `FILE`")
-	cmd.Args = cobra.NoArgs
+func withConfig(cmd *cobra.Command, program *config.Program, run func(path string, files *node.Files) error) *cobra.Command {
+	named := cmd.Flags().StringP("config", "c", "", "the configuration `FILE`"+configDefaults)
+	_ = cmd.MarkFlagFilename("config", "yaml", "yml") // the flag exists
+	cmd.Args, cmd.ValidArgsFunction = cobra.NoArgs, cobra.NoFileCompletions
 	cmd.RunE = func(*cobra.Command, []string) error {
-		c, err := program.Load(*path)
+		path := findConfig(*named)
+		if path == "" {
+			return errors.New("there is no " + starter.ConfigName + " here or in /etc/epdg; name a file with -c, or write one with `epdg init DIR`")
+		}
+		signal.Notify(hangups, syscall.SIGHUP) // before the files, which may take seconds
+		files, err := node.Open(*program, path, os.Environ())
 		if err != nil {
 			return err
 		}
-		return run(*path, c)
+		return run(path, files)
 	}
 	return cmd
 }
 
-func newLogger(out io.Writer, c config.Log) *slog.Logger {
-	options := &slog.HandlerOptions{Level: c.Level}
-	if c.Format == config.LogJSON {
-		return slog.New(slog.NewJSONHandler(out, options))
-	}
-	return slog.New(slog.NewTextHandler(out, options))
-}
+var hangups = make(chan os.Signal, 1)
 
 func newRun() *cobra.Command {
 	cmd := &cobra.Command{Use: "run", Short: "Run the gateway"}
-	return withConfig(cmd, new(config.ForGateway), func(_ string, c *config.Config) error {
-		log := newLogger(cmd.ErrOrStderr(), c.Log)
-		gateway, err := node.Start(node.Options{Config: c, Log: log})
+	return withConfig(cmd, new(config.ForGateway), func(_ string, files *node.Files) error {
+		log := journal.NewLog(cmd.ErrOrStderr(), files.Config.Log)
+		gateway, err := node.Start(node.Options{Files: files, Environment: os.Environ(), Version: buildVersion(), Log: log.Logger, ConfigureLog: log.Configure})
 		if err != nil {
 			return err
 		}
-		log.Info("gateway ready", "version", buildVersion(), "addresses", c.SWu.Addresses)
+		log.Info("gateway ready", "version", buildVersion(), "addresses", files.Config.SWu.Addresses)
+		_, _ = daemon.SdNotify(false, daemon.SdNotifyReady) // if systemd waits for it in vain, that says so
 		go node.KeepMemorySmall(cmd.Context())
-		select {
-		case <-cmd.Context().Done():
-			log.Info("gateway stopping")
-		case <-gateway.Datapath.Halted():
-			err = node.ErrDeviceDeleted
+		for {
+			select {
+			case <-hangups:
+				_, _ = gateway.Reload(false) // it logs the outcome
+			case <-cmd.Context().Done():
+				log.Info("gateway stopping")
+				return gateway.Close()
+			case <-gateway.Datapath.Halted():
+				return errors.Join(node.ErrDeviceDeleted, gateway.Close())
+			}
 		}
-		return errors.Join(err, gateway.Close())
 	})
 }
 
@@ -70,14 +78,10 @@ Only an invalid file makes it fail, since the file may be meant for another host
 		}
 		return nil
 	})
-	return withConfig(cmd, &program, func(path string, c *config.Config) error {
-		files, err := node.Load(c)
-		if err != nil {
-			return err
-		}
+	return withConfig(cmd, &program, func(path string, files *node.Files) error {
 		out := newTable(cmd.OutOrStdout())
 		fmt.Fprintf(out, "%s is valid.\n\n", path)
-		for _, finding := range append(files.Findings(), node.Inspect(c)...) {
+		for _, finding := range node.Inspect(files) {
 			verdict := "warning"
 			if finding.OK {
 				verdict = "ok"

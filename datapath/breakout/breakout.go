@@ -59,9 +59,12 @@ type Options struct {
 
 // Egress is a [datapath.Egress].
 type Egress struct {
-	device tun.Device
-	index  int
-	guard  *guard
+	device  tun.Device
+	options Options
+	handle  *netlink.Handle
+	routed  []netip.Prefix
+	index   int
+	guard   *guard
 
 	reader struct {
 		buffers, packets [][]byte
@@ -76,7 +79,7 @@ type Egress struct {
 
 // Open creates the device, guards it, and routes the pools to it. It needs CAP_NET_ADMIN.
 func Open(options Options) (*Egress, error) {
-	e := &Egress{}
+	e := &Egress{options: options}
 	e.reader.sizes = make([]int, batchSize)
 	// Little of these is ever touched. They take any packet, even if the device's MTU is raised.
 	e.reader.buffers = slices.Collect(slices.Chunk(make([]byte, batchSize*maxJoinedLen), maxJoinedLen))
@@ -96,7 +99,7 @@ func (e *Egress) open(options Options) (err error) {
 	if err != nil {
 		return err
 	}
-	defer handle.Close()
+	e.handle = handle
 	if e.device, err = createDevice(); err != nil {
 		return fmt.Errorf("creating %s: %w", Device, err)
 	}
@@ -111,12 +114,28 @@ func (e *Egress) open(options Options) (err error) {
 	if err := errors.Join(handle.LinkSetMTU(link, deviceMTU), handle.LinkSetTxQLen(link, queueLen), netdev.UpQuietly(handle, link)); err != nil {
 		return fmt.Errorf("setting up %s: %w", Device, err)
 	}
-	for _, pool := range options.Pools {
-		if err := e.route(handle, pool.Prefix, options.MTU); err != nil {
+	return e.SetPools(options.Pools)
+}
+
+// SetPools replaces those of the options, and does not disturb the traffic of any that stay. If it fails, it may be called again with the old ones.
+func (e *Egress) SetPools(pools []Pool) error {
+	e.options.Pools = pools
+	if err := e.guard.setPools(e.options); err != nil {
+		return fmt.Errorf("guarding the pools: %w", err)
+	}
+	for _, pool := range pools {
+		if slices.Contains(e.routed, pool.Prefix) {
+			continue
+		}
+		if err := e.route(pool.Prefix); err != nil {
 			return fmt.Errorf("routing %s to %s: %w", pool.Prefix, Device, err)
 		}
+		e.routed = append(e.routed, pool.Prefix)
 	}
-	return removeOldBlackholes(handle, options.Pools)
+	e.routed = slices.DeleteFunc(e.routed, func(prefix netip.Prefix) bool {
+		return !slices.ContainsFunc(pools, func(pool Pool) bool { return pool.Prefix == prefix }) && e.handle.RouteDel(e.routeTo(prefix)) == nil
+	})
+	return removeOldBlackholes(e.handle, pools)
 }
 
 // removeOldBlackholes clears away those of pools that are no longer configured.
@@ -152,16 +171,20 @@ func createDevice() (tun.Device, error) {
 	return device, err
 }
 
-func (e *Egress) route(handle *netlink.Handle, pool netip.Prefix, mtu int) error {
+func (e *Egress) routeTo(pool netip.Prefix) *netlink.Route {
+	route := &netlink.Route{Dst: netdev.IPNet(pool), LinkIndex: e.index}
+	if pool.Addr().Is4() {
+		route.Scope, route.MTU = netlink.SCOPE_LINK, e.options.MTU
+	}
+	return route
+}
+
+func (e *Egress) route(pool netip.Prefix) error {
 	hole := &netlink.Route{Dst: netdev.IPNet(pool), Type: unix.RTN_BLACKHOLE, Priority: blackholeMetric, Protocol: routeProtocol}
-	if err := handle.RouteReplace(hole); err != nil {
+	if err := e.handle.RouteReplace(hole); err != nil {
 		return err
 	}
-	route := &netlink.Route{Dst: hole.Dst, LinkIndex: e.index}
-	if pool.Addr().Is4() {
-		route.Scope, route.MTU = netlink.SCOPE_LINK, mtu
-	}
-	err := handle.RouteAdd(route)
+	err := e.handle.RouteAdd(e.routeTo(pool))
 	if errors.Is(err, unix.EEXIST) {
 		return errors.New("the host has another route for it; remove that, or choose another pool")
 	}
@@ -243,6 +266,9 @@ func (e *Egress) Close() error {
 	}
 	if e.guard != nil {
 		errs = append(errs, e.guard.close())
+	}
+	if e.handle != nil {
+		e.handle.Close()
 	}
 	return errors.Join(errs...)
 }

@@ -2,6 +2,8 @@ package breakout
 
 import (
 	"encoding/binary"
+	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
 	"sync"
@@ -28,6 +30,11 @@ type guard struct {
 	mu    sync.Mutex // the socket takes one question at a time
 	conn  *nftables.Conn
 	table *nftables.Table
+
+	fromTunnel        match
+	prerouting, input *nftables.Chain // these lead to the chains that depend on the pools
+	generation        int             // of those
+	current           []*nftables.Chain
 }
 
 var guardDrops = []datapath.Drop{datapath.DropNotTunnelled, datapath.DropInClear, datapath.DropHostService}
@@ -42,33 +49,61 @@ func installGuard(deviceIndex int, options Options) (*guard, error) {
 		conn.AddObj(&nftables.CounterObj{Table: g.table, Name: reason.String()})
 	}
 	fromTunnel, toTunnel := matchIndex(expr.MetaKeyIIF, deviceIndex), matchIndex(expr.MetaKeyOIF, deviceIndex)
-	for _, chain := range []struct {
-		name     string
-		hook     *nftables.ChainHook
-		priority *nftables.ChainPriority
-		rules    []rule
-	}{
-		{"prerouting", nftables.ChainHookPrerouting, nftables.ChainPriorityRaw, spoofingRules(fromTunnel, options)},
-		{"input", nftables.ChainHookInput, nftables.ChainPriorityFilter, hostRules(fromTunnel, options)},
-		{"forward", nftables.ChainHookForward, nftables.ChainPriorityFilter, forwardRules(fromTunnel, toTunnel, options)},
-		{"output", nftables.ChainHookOutput, nftables.ChainPriorityFilter, redirectRules(toTunnel)},
-		{"clamp", nftables.ChainHookForward, nftables.ChainPriorityMangle, clampRules(fromTunnel, toTunnel, options.MTU)},
-	} {
-		added := conn.AddChain(&nftables.Chain{
-			Table: g.table, Name: chain.name, Type: nftables.ChainTypeFilter, Hooknum: chain.hook, Priority: chain.priority,
-		})
-		// The kernel answers each message, so batches must fit the socket's buffer.
-		for batch := range slices.Chunk(chain.rules, 16) {
-			for _, r := range batch {
-				conn.AddRule(&nftables.Rule{Table: g.table, Chain: added, Exprs: r})
-			}
-			if err := conn.Flush(); err != nil {
-				_ = g.close()
-				return nil, err
-			}
-		}
+	base := func(name string, hook *nftables.ChainHook, priority *nftables.ChainPriority) *nftables.Chain {
+		return &nftables.Chain{Table: g.table, Name: name, Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: priority}
+	}
+	g.fromTunnel = fromTunnel
+	g.prerouting, g.input = base("prerouting", nftables.ChainHookPrerouting, nftables.ChainPriorityRaw), base("input", nftables.ChainHookInput, nftables.ChainPriorityFilter)
+	conn.AddChain(g.prerouting)
+	conn.AddChain(g.input)
+	if err := errors.Join(
+		g.add(base("forward", nftables.ChainHookForward, nftables.ChainPriorityFilter), forwardRules(fromTunnel, toTunnel, options)),
+		g.add(base("output", nftables.ChainHookOutput, nftables.ChainPriorityFilter), redirectRules(toTunnel)),
+		g.add(base("clamp", nftables.ChainHookForward, nftables.ChainPriorityMangle), clampRules(fromTunnel, toTunnel, options.MTU)),
+	); err != nil {
+		_ = g.close()
+		return nil, err
 	}
 	return g, nil
+}
+
+func (g *guard) add(chain *nftables.Chain, rules []rule) error {
+	g.conn.AddChain(chain)
+	// The kernel answers each message, so batches must fit the socket's buffer.
+	for batch := range slices.Chunk(rules, 16) {
+		for _, r := range batch {
+			g.conn.AddRule(&nftables.Rule{Table: g.table, Chain: chain, Exprs: r})
+		}
+		if err := g.conn.Flush(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// setPools fills new chains and then turns to them in one transaction, so that no packet meets half of the rules.
+func (g *guard) setPools(options Options) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.generation++
+	spoofing := &nftables.Chain{Table: g.table, Name: fmt.Sprint("spoofing_", g.generation)}
+	host := &nftables.Chain{Table: g.table, Name: fmt.Sprint("host_", g.generation)}
+	if err := errors.Join(g.add(spoofing, spoofingRules(g.fromTunnel, options)), g.add(host, hostRules(g.fromTunnel, options))); err != nil {
+		return err
+	}
+	for from, to := range map[*nftables.Chain]*nftables.Chain{g.prerouting: spoofing, g.input: host} {
+		g.conn.FlushChain(from)
+		g.conn.AddRule(&nftables.Rule{Table: g.table, Chain: from, Exprs: rule{&expr.Verdict{Kind: expr.VerdictGoto, Chain: to.Name}}})
+	}
+	for _, old := range g.current {
+		g.conn.FlushChain(old)
+		g.conn.DelChain(old)
+	}
+	err := g.conn.Flush()
+	if err == nil {
+		g.current = []*nftables.Chain{spoofing, host}
+	}
+	return err
 }
 
 // spoofingRules let a handset's address be a source only out of its tunnel.

@@ -44,7 +44,7 @@ type objects struct {
 // Open loads the programs and attaches them.
 func Open(options Options) (*Offload, error) {
 	if len(options.Interfaces) == 0 {
-		return nil, errors.New("xdp: no Ethernet interface faces the handsets")
+		return nil, errors.New("xdp: no Ethernet interface faces the handsets; name one in datapath.interfaces")
 	}
 	o := &Offload{}
 	if err := o.open(options); err != nil {

@@ -36,5 +36,5 @@ func ServeAAA(path string, aaa *server.Server) (io.Closer, error) {
 
 // Demand has the built-in AAA server tell the gateways of a subscriber's sessions with an APN, or with no APN of all.
 func (c Client) Demand(ctx context.Context, demand server.Demand, imsi, apn string) (Demanded, error) {
-	return call[Demanded](ctx, c, http.MethodPost, demandsRoute+"?"+url.Values{"demand": {string(demand)}, "imsi": {imsi}, "apn": {apn}}.Encode())
+	return call[Demanded](ctx, c, http.MethodPost, demandsRoute, url.Values{"demand": {string(demand)}, "imsi": {imsi}, "apn": {apn}})
 }

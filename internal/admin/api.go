@@ -1,6 +1,6 @@
 // Package admin is how operators see and steer a running gateway: a JSON API on
-// a Unix socket, its client, and metrics and health checks on TCP. The routes,
-// JSON fields and metric names here are a contract; docs/operation.md describes them.
+// a Unix socket, its client, and metrics, health checks and the console on TCP. The routes,
+// JSON fields and metric names here are a contract; docs/api.md and docs/operation.md describe them.
 package admin
 
 import (
@@ -11,31 +11,69 @@ import (
 // Gateway is what the API serves.
 type Gateway interface {
 	Status() Status
-	Tunnels() []Tunnel
+	NotReady() string
+	Tunnels(Query) []Tunnel
+	Reload(enforce bool) (Reloaded, error)
 	Disconnect(imsi, apn string) Disconnected
 }
 
 // Status is the answer of GET /v1/status.
 type Status struct {
-	Ready          bool              `json:"ready"`
-	AAAPeers       map[string]bool   `json:"aaa_peers"` // whether each is up
-	Datapath       string            `json:"datapath"`
-	Tunnels        int               `json:"tunnels"`
-	Subscribers    int               `json:"subscribers"`
-	PDNConnections int               `json:"pdn_connections"`
-	IKESAs         int               `json:"ike_sas"`
-	ChildSAs       int               `json:"child_sas"`
-	HalfOpen       int               `json:"half_open"`
-	TLSConnections int               `json:"tls_connections"`
-	Attaches       map[string]uint64 `json:"attaches"`
-	WeakGroups     uint64            `json:"weak_groups"`
-	CookiesSent    uint64            `json:"cookies_sent"`
-	IKEDropped     uint64            `json:"ike_dropped"`
-	Drops          map[string]uint64 `json:"drops"`
+	Version        string              `json:"version"`
+	Started        time.Time           `json:"started"`
+	Ready          bool                `json:"ready"`
+	NotReady       string              `json:"not_ready"` // why
+	PGWPeers       map[netip.Addr]bool `json:"pgw_peers"`
+	AAAPeers       map[string]bool     `json:"aaa_peers"` // whether each is up
+	Datapath       string              `json:"datapath"`
+	Tunnels        int                 `json:"tunnels"`
+	Subscribers    int                 `json:"subscribers"`
+	PDNConnections int                 `json:"pdn_connections"`
+	IKESAs         int                 `json:"ike_sas"`
+	ChildSAs       int                 `json:"child_sas"`
+	HalfOpen       int                 `json:"half_open"`
+	TLSConnections int                 `json:"tls_connections"`
+	Attaches       map[string]uint64   `json:"attaches"`
+	WeakGroups     uint64              `json:"weak_groups"`
+	CookiesSent    uint64              `json:"cookies_sent"`
+	IKEDropped     uint64              `json:"ike_dropped"`
+	Drops          map[string]uint64   `json:"drops"`
+
+	TunnelLimit        int               `json:"tunnel_limit"`
+	Census             []Count           `json:"census"`
+	Pools              []Pool            `json:"pools"`
+	Uplink             Traffic           `json:"uplink"`
+	Downlink           Traffic           `json:"downlink"`
+	Ends               map[string]uint64 `json:"ends"`
+	RecordsLost        uint64            `json:"records_lost"`
+	ReloadFailed       bool              `json:"reload_failed"`
+	CertificateExpires time.Time         `json:"certificate_expires,omitzero"`
+}
+
+// Kind is what tunnels are counted by.
+type Kind struct {
+	APN      string `json:"apn"`
+	Datapath string `json:"datapath"`
+	ESP      string `json:"esp"`
+}
+
+// Count is of the tunnels of one kind.
+type Count struct {
+	Kind
+	Tunnels int `json:"tunnels"`
+}
+
+// Pool is one of the stub's. It counts IPv4 addresses or IPv6 /64s.
+type Pool struct {
+	APN    string       `json:"apn"`
+	Prefix netip.Prefix `json:"prefix"`
+	Used   uint64       `json:"used"`
+	Size   uint64       `json:"size"`
 }
 
 // Tunnel is an element of GET /v1/tunnels. An address that it lacks is "".
 type Tunnel struct {
+	ID         string         `json:"id"`
 	IMSI       string         `json:"imsi"`
 	MSISDN     string         `json:"msisdn"`
 	IMEI       string         `json:"imei"`
@@ -80,7 +118,24 @@ type Disconnected struct {
 	Spared  int `json:"spared"` // since they are for an emergency
 }
 
-const (
-	statusRoute  = "/v1/status"
-	tunnelsRoute = "/v1/tunnels"
-)
+// Reloaded is the answer of POST /v1/reload.
+type Reloaded struct {
+	NeedRestart []string `json:"need_restart"`
+	Warnings    []string `json:"warnings"`
+	// Outdated counts the tunnels that still go by an earlier subscriber file, and Enforced those that have been told of this one.
+	Outdated int `json:"outdated"`
+	Enforced int `json:"enforced"`
+}
+
+// RecordVersion is the format of a [Record].
+const RecordVersion = 1
+
+// Record is a tunnel as it ended.
+type Record struct {
+	Version int `json:"version"`
+	Tunnel
+	Ended   time.Time `json:"ended"`
+	Seconds float64   `json:"seconds"`
+	Reason  string    `json:"reason"`
+	Cause   string    `json:"cause"`
+}

@@ -11,6 +11,9 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"strconv"
+
+	"epdg/internal/trace"
 )
 
 // Client talks to the gateway at a socket.
@@ -18,44 +21,77 @@ type Client struct{ Socket string }
 
 // Status returns the gateway's counts.
 func (c Client) Status(ctx context.Context) (Status, error) {
-	return call[Status](ctx, c, http.MethodGet, statusRoute)
+	return call[Status](ctx, c, http.MethodGet, statusRoute, nil)
 }
 
-// Tunnels returns those that are up.
-func (c Client) Tunnels(ctx context.Context) ([]Tunnel, error) {
-	return call[[]Tunnel](ctx, c, http.MethodGet, tunnelsRoute)
+// Tunnels returns those that are up and that the query asks for.
+func (c Client) Tunnels(ctx context.Context, q Query) ([]Tunnel, error) {
+	return call[[]Tunnel](ctx, c, http.MethodGet, tunnelsRoute, q.values())
 }
 
 // Disconnect ends a subscriber's tunnels to an APN, or with no APN all of them.
 func (c Client) Disconnect(ctx context.Context, imsi, apn string) (Disconnected, error) {
-	return call[Disconnected](ctx, c, http.MethodDelete, tunnelsRoute+"?"+url.Values{"imsi": {imsi}, "apn": {apn}}.Encode())
+	return call[Disconnected](ctx, c, http.MethodDelete, tunnelsRoute, url.Values{"imsi": {imsi}, "apn": {apn}})
 }
 
-func call[T any](ctx context.Context, c Client, method, route string) (answer T, _ error) {
+// Failures returns the latest, newest first. No IMSI means anyone's.
+func (c Client) Failures(ctx context.Context, imsi, search string, limit int) ([]trace.Failure, error) {
+	return call[[]trace.Failure](ctx, c, http.MethodGet, failuresRoute, url.Values{"imsi": {imsi}, "search": {search}, "limit": {strconv.Itoa(limit)}})
+}
+
+// Reload has the gateway read its files again.
+func (c Client) Reload(ctx context.Context, enforce bool) (Reloaded, error) {
+	return call[Reloaded](ctx, c, http.MethodPost, reloadRoute, url.Values{"enforce": {strconv.FormatBool(enforce)}})
+}
+
+// Trace passes on a subscriber's events until ctx ends, which is no error. The first is a note that it has begun.
+func (c Client) Trace(ctx context.Context, imsi string, packets bool, take func(trace.Event) error) error {
+	err := c.do(ctx, http.MethodGet, traceRoute, url.Values{"imsi": {imsi}, "packets": {strconv.FormatBool(packets)}}, func(lines *json.Decoder) error {
+		for {
+			var e trace.Event
+			if lines.Decode(&e) != nil {
+				return errors.New("the gateway has stopped")
+			}
+			if err := take(e); err != nil {
+				return err
+			}
+		}
+	})
+	if ctx.Err() != nil {
+		return nil
+	}
+	return err
+}
+
+func call[T any](ctx context.Context, c Client, method, route string, query url.Values) (answer T, _ error) {
+	ctx, cancel := context.WithTimeout(ctx, clientTimeout)
+	defer cancel()
+	err := c.do(ctx, method, route, query, func(body *json.Decoder) error { return body.Decode(&answer) })
+	return answer, err
+}
+
+func (c Client) do(ctx context.Context, method, route string, query url.Values, read func(*json.Decoder) error) error {
 	conn, err := dialUnix(c.Socket)
 	switch {
 	case errors.Is(err, os.ErrPermission):
-		return answer, fmt.Errorf("%s is open only to the user that the gateway runs as", c.Socket)
+		return fmt.Errorf("%s is open only to the user that the gateway runs as; try sudo", c.Socket)
 	case err != nil:
-		return answer, fmt.Errorf("nothing answers at %s; is `epdg run` or `epdg aaa` running with this configuration?", c.Socket)
+		return fmt.Errorf("nothing answers at %s; is `epdg run` or `epdg aaa` running with this configuration?", c.Socket)
 	}
 	defer conn.Close()
-	client := http.Client{Timeout: clientTimeout, Transport: &http.Transport{
-		DialContext: func(context.Context, string, string) (net.Conn, error) { return conn, nil },
-	}}
-	request, err := http.NewRequestWithContext(ctx, method, "http://epdg"+route, nil)
+	client := http.Client{Transport: &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) { return conn, nil }}}
+	request, err := http.NewRequestWithContext(ctx, method, "http://epdg"+route+"?"+query.Encode(), nil)
 	if err != nil {
-		return answer, err
+		return err
 	}
 	response, err := client.Do(request)
 	if err != nil {
-		return answer, err
+		return err
 	}
 	defer response.Body.Close()
 	if response.StatusCode != http.StatusOK {
-		text, _ := io.ReadAll(io.LimitReader(response.Body, 1024))
-		return answer, fmt.Errorf("the gateway answered %s: %s", response.Status, bytes.TrimSpace(text))
+		text, _ := io.ReadAll(io.LimitReader(response.Body, 1<<20))
+		return errors.New(string(bytes.TrimSpace(text)))
 	}
-	err = json.NewDecoder(response.Body).Decode(&answer)
-	return answer, err
+	return read(json.NewDecoder(response.Body))
 }

@@ -5,54 +5,113 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 )
 
-// ServeMetrics answers /metrics, /healthz and /readyz on TCP. None shows a subscriber.
-func ServeMetrics(address string, gateway Gateway) (io.Closer, error) {
-	listener, err := net.Listen("tcp", address)
-	if err != nil {
-		return nil, fmt.Errorf("admin.listen: %w", err)
-	}
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-		prometheus.CollectorFunc(func(metrics chan<- prometheus.Metric) { collect(gateway.Status(), metrics) }))
+// Metrics has what a [Status] does not. No label has text that a handset chose.
+type Metrics struct{ stages *prometheus.HistogramVec }
 
-	routes := http.NewServeMux()
-	routes.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
-	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
-	routes.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
-		if gateway.Status().Ready {
-			fmt.Fprintln(w, "ok")
-		} else {
-			http.Error(w, "no AAA peer is up", http.StatusServiceUnavailable)
-		}
-	})
-	return serve(listener, routes, func() {}), nil
+// NewMetrics serves nothing yet.
+func NewMetrics() Metrics {
+	return Metrics{prometheus.NewHistogramVec(prometheus.HistogramOpts{
+		Name: "epdg_attach_stage_seconds", Help: "How long each stage of an attach took, with its round trips. The stage total is for attaches that succeed.",
+		Buckets: []float64{.001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 10, 30},
+	}, []string{"stage"})}
 }
 
-func collect(s Status, metrics chan<- prometheus.Metric) {
-	single := func(kind prometheus.ValueType, name, help string, value float64) {
-		metrics <- prometheus.MustNewConstMetric(prometheus.NewDesc(name, help, nil, nil), kind, value)
-	}
-	labelled := func(name, help, label string, counts map[string]uint64) {
-		description := prometheus.NewDesc(name, help, []string{label}, nil)
-		for value, count := range counts {
-			metrics <- prometheus.MustNewConstMetric(description, prometheus.CounterValue, float64(count), value)
+// Time counts a stage of an attach.
+func (m Metrics) Time(stage string, took time.Duration) {
+	m.stages.WithLabelValues(stage).Observe(took.Seconds())
+}
+
+// Serve answers /metrics, /healthz and /readyz. None shows a subscriber.
+func (m Metrics) Serve(listener net.Listener, gateway Gateway) io.Closer {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(m.stages, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), collector{gateway})
+	routes := http.NewServeMux()
+	routes.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
+	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	routes.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+		if why := gateway.NotReady(); why != "" {
+			http.Error(w, why, http.StatusServiceUnavailable)
+		} else {
+			fmt.Fprintln(w, "ok")
 		}
+	})
+	return serve(listener, routes, func() {})
+}
+
+type collector struct{ Gateway }
+
+// Describe sends nothing, since which metrics there are changes with the settings.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(metrics chan<- prometheus.Metric) {
+	s, out := c.Status(), samples(metrics)
+	out.gauge("epdg_build_info", "Always 1.", 1, "version", s.Version, "datapath", s.Datapath)
+	out.gauge("epdg_ready", "Whether attaches can succeed.", bit(s.Ready))
+	out.gauge("epdg_tunnels", "Tunnels that are up.", float64(s.Tunnels))
+	out.gauge("epdg_tunnel_limit", "The setting limits.tunnels.", float64(s.TunnelLimit))
+	out.gauge("epdg_half_open", "IKE SAs that have not finished IKE_AUTH.", float64(s.HalfOpen))
+	out.gauge("epdg_tls_connections", "Connections of firewall traversal.", float64(s.TLSConnections))
+	out.gauge("epdg_reload_failed", "Whether the last reload was refused.", bit(s.ReloadFailed))
+	if !s.CertificateExpires.IsZero() {
+		out.gauge("epdg_certificate_expiry_timestamp_seconds", "When the first certificate of the chain runs out.", float64(s.CertificateExpires.Unix()))
 	}
-	single(prometheus.GaugeValue, "epdg_tunnels", "Tunnels that are up.", float64(s.Tunnels))
-	single(prometheus.GaugeValue, "epdg_half_open", "IKE SAs that have not finished IKE_AUTH.", float64(s.HalfOpen))
-	single(prometheus.CounterValue, "epdg_weak_groups_total", "Attaches with Diffie-Hellman group 2 or 5.", float64(s.WeakGroups))
-	single(prometheus.CounterValue, "epdg_cookies_sent_total", "IKE_SA_INIT requests answered with a cookie.", float64(s.CookiesSent))
-	single(prometheus.CounterValue, "epdg_ike_dropped_total", "IKE datagrams that were dropped.", float64(s.IKEDropped))
-	peerUp := prometheus.NewDesc("epdg_aaa_peer_up", "Whether a configured AAA peer is connected.", []string{"peer"}, nil)
+	for _, count := range s.Census {
+		out.gauge("epdg_tunnels_by_kind", "Tunnels by APN, datapath and ESP suite.", float64(count.Tunnels), "apn", count.APN, "datapath", count.Datapath, "suite", count.ESP)
+	}
+	for _, pool := range s.Pools {
+		labels := []string{"apn", pool.APN, "pool", pool.Prefix.String()}
+		out.gauge("epdg_pool_used", "IPv4 addresses or IPv6 /64s in use.", float64(pool.Used), labels...)
+		out.gauge("epdg_pool_size", "IPv4 addresses or IPv6 /64s in all.", float64(pool.Size), labels...)
+	}
 	for peer, up := range s.AAAPeers {
-		metrics <- prometheus.MustNewConstMetric(peerUp, prometheus.GaugeValue, map[bool]float64{true: 1}[up], peer)
+		out.gauge("epdg_aaa_peer_up", "Whether a configured AAA peer is connected.", bit(up), "peer", peer)
 	}
-	labelled("epdg_attaches_total", "Attaches: up, abandoned, or the number of the notify that refused them.", "result", s.Attaches)
-	labelled("epdg_drops_total", "Packets that the datapath dropped.", "reason", s.Drops)
+	for peer, up := range s.PGWPeers {
+		out.gauge("epdg_pgw_peer_up", "Whether a PGW answers.", bit(up), "peer", peer.String())
+	}
+	out.counter("epdg_weak_groups_total", "Attaches with Diffie-Hellman group 2 or 5.", s.WeakGroups)
+	out.counter("epdg_cookies_sent_total", "IKE_SA_INIT requests answered with a cookie.", s.CookiesSent)
+	out.counter("epdg_ike_dropped_total", "IKE datagrams that were dropped.", s.IKEDropped)
+	out.counter("epdg_records_lost_total", "Records that their file did not take.", s.RecordsLost)
+	for direction, traffic := range map[string]Traffic{"uplink": s.Uplink, "downlink": s.Downlink} {
+		out.counter("epdg_packets_total", "Inner packets that were carried.", traffic.Packets, "direction", direction)
+		out.counter("epdg_bytes_total", "Octets of those.", traffic.Octets, "direction", direction)
+	}
+	for result, count := range s.Attaches {
+		out.counter("epdg_attaches_total", "Attaches: up, abandoned, or the number of the notify that refused them.", count, "result", result)
+	}
+	for reason, count := range s.Ends {
+		out.counter("epdg_tunnel_ends_total", "Tunnels that have ended.", count, "reason", reason)
+	}
+	for reason, count := range s.Drops {
+		out.counter("epdg_drops_total", "Packets that the datapath dropped.", count, "reason", reason)
+	}
+}
+
+func bit(set bool) float64 { return map[bool]float64{true: 1}[set] }
+
+// samples takes labels as names and values in turn.
+type samples chan<- prometheus.Metric
+
+func (out samples) gauge(name, help string, value float64, labels ...string) {
+	out.add(prometheus.GaugeValue, name, help, value, labels)
+}
+
+func (out samples) counter(name, help string, value uint64, labels ...string) {
+	out.add(prometheus.CounterValue, name, help, float64(value), labels)
+}
+
+func (out samples) add(kind prometheus.ValueType, name, help string, value float64, labels []string) {
+	var names, values []string
+	for i := 0; i < len(labels); i += 2 {
+		names, values = append(names, labels[i]), append(values, labels[i+1])
+	}
+	out <- prometheus.MustNewConstMetric(prometheus.NewDesc(name, help, names, nil), kind, value, values...)
 }

@@ -17,6 +17,7 @@ import (
 	"epdg/bench/ue"
 	"epdg/config"
 	"epdg/datapath"
+	"epdg/internal/admin"
 	"epdg/internal/identity"
 	"epdg/internal/lab"
 	"epdg/internal/node"
@@ -31,7 +32,7 @@ const (
 type demo struct {
 	out     io.Writer
 	kit     *starter.Kit
-	config  *config.Config
+	files   *node.Files
 	log     *slog.Logger
 	gateway *node.Node
 	link    ue.Link
@@ -88,16 +89,17 @@ func (d *demo) configure(dir string) (err error) {
 	if d.kit, err = starter.Write(dir, options); err != nil {
 		return err
 	}
-	if d.config, err = config.Load(filepath.Join(dir, starter.ConfigName)); err != nil {
+	if d.files, err = node.Open(config.ForGateway, filepath.Join(dir, starter.ConfigName), nil); err != nil {
 		return err
 	}
-	d.config.Admin.Listen, d.config.Limits.Tunnels = "", 100
+	c := d.files.Config
+	c.Admin.Listen, c.Admin.Console.Listen, c.Limits.Tunnels = "", "", 100
 	return nil
 }
 
 func (d *demo) startInNamespaces(network *lab.Network) error {
 	err := network.Gateway.Do(func() (err error) {
-		d.gateway, err = node.Start(node.Options{Config: d.config, Log: d.log, Dial: network.Gateway.Dial})
+		d.gateway, err = node.Start(node.Options{Files: d.files, Log: d.log, Dial: network.Gateway.Dial})
 		return err
 	})
 	if err != nil {
@@ -112,9 +114,9 @@ func (d *demo) startInNamespaces(network *lab.Network) error {
 
 func (d *demo) startOnLoopback() (err error) {
 	loopback := netip.MustParseAddr("127.0.0.1")
-	d.config.SWu.Addresses, d.config.SWu.Port, d.config.SWu.NATPort = []netip.Addr{loopback}, 0, 0
-	d.config.AAAServer.Listen = netip.AddrPortFrom(loopback, 0)
-	if d.gateway, err = node.Start(node.Options{Config: d.config, Log: d.log, Egress: lab.NewEchoPDN()}); err != nil {
+	d.files.Config.SWu.Addresses, d.files.Config.SWu.Port, d.files.Config.SWu.NATPort = []netip.Addr{loopback}, 0, 0
+	d.files.Config.AAAServer.Listen = netip.AddrPortFrom(loopback, 0)
+	if d.gateway, err = node.Start(node.Options{Files: d.files, Log: d.log, Egress: lab.NewEchoPDN()}); err != nil {
 		return err
 	}
 	return d.openLink(loopback)
@@ -132,7 +134,7 @@ func (d *demo) call(ctx context.Context, station *ue.Station) error {
 	where := map[datapath.Mode]string{datapath.XFRM: "in XFRM", datapath.XDP: "in XDP", datapath.Userspace: "in the Go forwarder"}
 	d.say("Gateway", "up, with its AAA server over Diameter, the PGW stub, and ESP %s", where[d.gateway.Datapath.Mode()])
 
-	gateway, subscriber := ue.Gateway{Addr: d.config.SWu.Addresses[0]}, d.kit.Subscribers[0]
+	gateway, subscriber := ue.Gateway{Addr: d.files.Config.SWu.Addresses[0]}, d.kit.Subscribers[0]
 	gateway.Port, gateway.NATPort = d.gateway.Ports(gateway.Addr)
 	start := time.Now()
 	conn, err := station.Attach(ctx, ue.Request{
@@ -157,7 +159,7 @@ func (d *demo) call(ctx context.Context, station *ue.Station) error {
 		}
 		d.say("Ping", "%s answered %d times: %v", server, pings, times)
 	}
-	for _, t := range d.gateway.Tunnels() {
+	for _, t := range d.gateway.Tunnels(admin.Query{}) {
 		d.say("Tunnel", "datapath %s carried %d packets up and %d down", t.Datapath, t.Uplink.Packets, t.Downlink.Packets)
 	}
 

@@ -13,7 +13,7 @@ import (
 const (
 	maxQueued  = 128 << 10 // octets that wait to be written
 	roomForIKE = 32 << 10  // beyond that
-	// stallTime is for the TLS handshake, for the rest of an envelope that has begun, and for a write.
+	// stallTime is the default of [Options.Timeout].
 	stallTime = 20 * time.Second
 	// idleSlack is how late a keep-alive may be.
 	idleSlack = time.Minute
@@ -36,13 +36,13 @@ type accepted struct {
 // serve returns why the connection has ended. Deadlines fail only on one that is closed, and then so does the next read.
 func (c *accepted) serve() error {
 	options := &c.server.options
-	_ = c.socket.SetDeadline(time.Now().Add(stallTime))
+	_ = c.socket.SetDeadline(time.Now().Add(c.server.options.Timeout))
 	if err := c.tls.Handshake(); err != nil {
 		return err
 	}
 	_ = c.socket.SetWriteDeadline(time.Time{})
 	idleTime := max(options.Keepalive, mostDefaultKeepalive) + idleSlack
-	begun := func() { _ = c.socket.SetReadDeadline(time.Now().Add(stallTime)) }
+	begun := func() { _ = c.socket.SetReadDeadline(time.Now().Add(c.server.options.Timeout)) }
 	for payload := []byte(nil); ; {
 		_ = c.socket.SetReadDeadline(time.Now().Add(idleTime))
 		var err error
@@ -80,7 +80,7 @@ func (c *accepted) queue(limit int, parts ...[]byte) (err error) {
 
 func (c *accepted) write() {
 	for batch := c.swap(nil); batch != nil; batch = c.swap(batch[:0]) {
-		_ = c.socket.SetWriteDeadline(time.Now().Add(stallTime))
+		_ = c.socket.SetWriteDeadline(time.Now().Add(c.server.options.Timeout))
 		if _, err := c.tls.Write(batch); err != nil {
 			c.socket.Close()
 		}

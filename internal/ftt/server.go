@@ -1,6 +1,7 @@
 package ftt
 
 import (
+	"cmp"
 	"crypto/tls"
 	"errors"
 	"log/slog"
@@ -25,6 +26,8 @@ type Options struct {
 	UnclaimedPerAddress int
 	// Patience is how long a connection may be unclaimed.
 	Patience time.Duration
+	// Timeout is for the TLS handshake, for the rest of an envelope that has begun, and for a write.
+	Timeout time.Duration
 	// Keepalive is the longest that handsets are told to stay silent.
 	Keepalive time.Duration
 	Log       *slog.Logger
@@ -46,10 +49,18 @@ type Server struct {
 
 // NewServer serves nothing yet.
 func NewServer(options Options) *Server {
+	options.Timeout = cmp.Or(options.Timeout, stallTime)
 	return &Server{
 		options: options, conns: map[Path]*accepted{}, holds: map[Path]int{},
 		unclaimed: map[*accepted]*time.Timer{}, bySource: map[netip.Addr][]*accepted{},
 	}
+}
+
+// SetLimits replaces those two options. No connection ends for that.
+func (s *Server) SetLimits(connections, unclaimedPerAddress int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.options.Connections, s.options.UnclaimedPerAddress = connections, unclaimedPerAddress
 }
 
 // Serve takes over a listener, and does not wait.

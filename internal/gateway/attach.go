@@ -12,6 +12,7 @@ import (
 
 	"epdg/aaa"
 	"epdg/aaa/eap"
+	"epdg/aaa/eap/simaka"
 	"epdg/config"
 	"epdg/esp"
 	"epdg/ike"
@@ -21,16 +22,28 @@ import (
 	"epdg/pgw"
 )
 
-const maxEAPRounds = 32
+var (
+	errTooManyRounds   = ike.Refuse(payload.AuthenticationFailed, "EAP took more rounds than limits.eap_rounds allows")
+	errBadAPN          = ike.Refuse(payload.NoAPNSubscription, "IDr is no APN")
+	errAPNNotServed    = ike.Refuse(payload.NoAPNSubscription, "the APN is not in the gateway's apns")
+	errAPNNotInProfile = ike.Refuse(payload.NoAPNSubscription, "the APN is not in the subscriber's profile")
+)
 
-var errTooManyRounds = ike.Refuse(payload.AuthenticationFailed, "EAP took more than %d rounds", maxEAPRounds)
-
-// stage names a step of an attach in the log.
+// stage names a step of an attach in the log and the metrics.
 type stage string
+
+// The stages that are named outside [attach.run].
+const (
+	stageInit  stage = "init" // until the first IKE_AUTH request
+	stageEAP   stage = "eap"
+	stageLogin stage = "login"
+	stageTotal stage = "total"
+)
 
 // attach is what is needed only until a tunnel is up.
 type attach struct {
 	*Gateway
+	*settings
 	handshake *ike.Handshake
 	tunnel    *tunnel
 	stage     stage
@@ -51,7 +64,10 @@ type attach struct {
 
 // attach is TS 24.302 7.4.1 and TS 33.234 6.1.5.1.
 func (g *Gateway) attach(handshake *ike.Handshake) {
-	a := &attach{Gateway: g, handshake: handshake, tunnel: &tunnel{gateway: g, conn: handshake.Conn()}, leave: func() {}}
+	t := &tunnel{gateway: g, conn: handshake.Conn(), thread: g.Tracer.Begin()}
+	a := &attach{Gateway: g, settings: g.current.Load(), handshake: handshake, tunnel: t, leave: func() {}}
+	a.noteClaim(handshake.IDi.Data)
+	handshake.Tap(t.thread)
 	err := errors.New("internal error") // stands if a step panics
 	defer func() {
 		if err != nil {
@@ -63,25 +79,42 @@ func (g *Gateway) attach(handshake *ike.Handshake) {
 }
 
 func (a *attach) run() error {
+	began := a.handshake.Began()
+	last := a.time(stageInit, began)
 	for _, step := range []struct {
 		stage stage
 		run   func() error
 	}{
 		{"request", a.readRequest},
 		{"identify", a.identify},
-		{"eap", a.relayEAP},
+		{stageEAP, a.relayEAP},
 		{"auth", a.checkAuth},
 		{"authorise", a.authorise},
-		{"login", a.logIn},
+		{stageLogin, a.logIn},
 		{"pdn", a.connect},
 		{"tunnel", a.accept},
 	} {
 		a.stage = step.stage
-		if err := step.run(); err != nil {
+		err := step.run()
+		if last = a.time(step.stage, last); err != nil {
 			return err
 		}
 	}
+	a.time(stageTotal, began)
 	return nil
+}
+
+func (a *attach) time(s stage, since time.Time) (now time.Time) {
+	now = time.Now()
+	a.Timed(string(s), now.Sub(since))
+	return now
+}
+
+// noteClaim lets the attach be traced by an IMSI that has yet to be proved.
+func (a *attach) noteClaim(name string) {
+	if imsi, ok := identity.PermanentIMSI(name); ok {
+		a.tunnel.thread.Name(strings.Clone(imsi))
+	}
 }
 
 func (a *attach) readRequest() (err error) {
@@ -94,7 +127,7 @@ func (a *attach) readRequest() (err error) {
 	}
 	if a.tunnel.apn = a.defaultAPN; a.namesAPN() {
 		if a.tunnel.apn, err = identity.APN(h.IDr.Data); err != nil {
-			return ike.Refuse(payload.NoAPNSubscription, "IDr %q is no APN: %w", clip(h.IDr.Data), err)
+			return fmt.Errorf("%w: %w, not %q", errBadAPN, err, clip(h.IDr.Data))
 		}
 	}
 	a.request = swu.ParseRequest(h.Config)
@@ -154,11 +187,14 @@ func identityResponse(name string) []byte {
 func (a *attach) relayEAP() (err error) {
 	h, t := a.handshake, a.tunnel
 	t.session = a.AAA.NewSession(aaa.Access{
-		User: h.IDi.Data, APN: t.apn, Address: h.Path().Remote.Addr(), Emergency: t.isEmergency(), LocalAddresses: a.S2b == nil,
+		User: h.IDi.Data, APN: t.apn, Address: h.Path().Remote.Addr(), Emergency: t.isEmergency(), LocalAddresses: a.S2b == nil, Listener: t.thread,
 	})
 	response, notifies := identityResponse(h.IDi.Data), h.Notifies
-	for range maxEAPRounds {
+	for range a.Config.Limits.EAPRounds {
 		t.noteDevice(notifies)
+		packet, _ := eap.Parse(response)
+		name, _ := simaka.Claim(packet)
+		a.noteClaim(name)
 		switch a.verdict, err = t.session.Authenticate(h.Context(), response); {
 		case err != nil:
 			response, err = a.afterFailure(err, response)
@@ -217,14 +253,15 @@ func (a *attach) authorise() error {
 			return fmt.Errorf("the AAA server confirmed no IMSI: it names the subscriber %q", clip(profile.Identity))
 		}
 		t.imsi, t.msisdn = profile.IMSI, clip(profile.MSISDN)
+		t.thread.Name(t.imsi)
 	} else {
 		*profile = aaa.Profile{Subscribed: true, QoS: profile.QoS, AMBR: profile.AMBR} // the rest might be another's
 	}
 	if _, served := a.apns[t.apn]; !served {
-		return ike.Refuse(payload.NoAPNSubscription, "the APN is not in the gateway's apns")
+		return errAPNNotServed
 	}
 	if !profile.Subscribed {
-		return ike.Refuse(payload.NoAPNSubscription, "the APN is not in the subscriber's profile")
+		return errAPNNotInProfile
 	}
 	return nil
 }
@@ -253,14 +290,14 @@ func (a *attach) accept() (err error) {
 	if err := t.open(a.verdict.Profile); err != nil {
 		return err
 	}
-	t.ike, t.since, a.notifies = unique.Make(h.Suite()), time.Now(), append(a.role.statuses(a.notifies...), t.watchAAA(a.verdict.Profile)...)
+	t.ike, t.number, a.notifies = unique.Make(h.Suite()), a.registry.nextNumber(), append(a.role.statuses(a.notifies...), t.watchAAA(a.verdict.Profile)...)
 	if err := h.Accept(ike.Grant{Tunnel: t, Selectors: selectors, Config: a.request.Reply(settings, a.pcscf), Notifies: a.notifies}); err != nil {
 		return err
 	}
 	if a.registry.add(t); t.account != nil {
 		t.account.Start(t.pdn.Addresses, t.conn.Close)
 	}
-	a.countAttach(resultUp, h.Suite().Group.Weak())
+	a.counts.attach(resultUp, h.Suite().Group.Weak())
 	t.logUp()
 	return nil
 }

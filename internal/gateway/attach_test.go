@@ -11,6 +11,7 @@ import (
 	"epdg/bench/ue"
 	"epdg/ike"
 	"epdg/ike/payload"
+	"epdg/internal/admin"
 	"epdg/internal/pki"
 	"epdg/internal/testutil"
 )
@@ -83,7 +84,7 @@ func TestAHandsetThatDistrustsTheGatewaySaysSo(t *testing.T) {
 func TestTheSubscriberIsWhomTheAAAServerConfirms(t *testing.T) {
 	run(t, settings{}, func(w *world) {
 		w.attach(adjusted(func(i *ike.Initiation) { i.IDi.Data = "wifi-calling@example.org" }))
-		if got := w.gateway.Tunnels()[0].IMSI; got != imsi(1) {
+		if got := w.gateway.Tunnels(admin.Query{})[0].IMSI; got != imsi(1) {
 			w.Errorf("got IMSI %q", got)
 		}
 	})

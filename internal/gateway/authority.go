@@ -13,14 +13,12 @@ import (
 	"epdg/internal/swu"
 )
 
-// reauthenticationTime is how long a handset has to attach anew, once the AAA server asks for that.
-const reauthenticationTime = time.Minute
-
 // Why the AAA server's word ends a tunnel.
 var (
 	errAborted         = errors.New("the AAA server aborted the session")
 	errSessionTimeout  = errors.New("the AAA server's Session-Timeout ran out")
 	errNotRenewed      = errors.New("the AAA server asked for a new authentication, and the handset made none")
+	errUnauthorised    = errors.New("re-authorisation")
 	errAPNUnsubscribed = errors.New("the APN is no longer in the subscriber's profile")
 )
 
@@ -87,7 +85,9 @@ type aaaWatcher struct{ *tunnel }
 func (t aaaWatcher) Abort() { t.conn.Close(errAborted) }
 
 // Reauthenticate uses RFC 4478, since only an initiator can start EAP.
-func (t aaaWatcher) Reauthenticate() { t.announce(reauthenticationTime, errNotRenewed) }
+func (t aaaWatcher) Reauthenticate() {
+	t.announce(t.gateway.current.Load().Config.SWu.ReauthenticationTimeout, errNotRenewed)
+}
 
 func (t aaaWatcher) announce(left time.Duration, cause error) {
 	if t.expireIn(left, cause) {
@@ -103,7 +103,7 @@ func (t aaaWatcher) Reauthorise() {
 	refusal, refused := errors.AsType[*aaa.RefusedError](err)
 	switch {
 	case refused && refusal.Final():
-		t.conn.Close(fmt.Errorf("re-authorisation: %w", err))
+		t.conn.Close(fmt.Errorf("%w: %w", errUnauthorised, err))
 	case err != nil:
 		t.gateway.Log.Warn("tunnel kept without re-authorisation", "subscriber", t.imsi, "apn", t.apn, "cause", err)
 	case !profile.Subscribed:

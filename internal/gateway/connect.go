@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"time"
 
 	"epdg/aaa"
 	"epdg/config"
@@ -14,9 +13,6 @@ import (
 	"epdg/ike/payload"
 	"epdg/pgw"
 )
-
-// probeTime is how long an old tunnel has to show that it is alive. The newcomer waits meanwhile.
-const probeTime = 2 * time.Second
 
 var errReplaced = errors.New("a new attach of the subscriber replaced it")
 
@@ -119,7 +115,7 @@ func (a *attach) makeRoom() {
 	if a.apns[a.tunnel.apn].WhenFull == config.WhenFullReplaceOldest {
 		a.replace(old[:min(1, len(old))]) // it may have just ended by itself
 	} else {
-		a.replace(silent(old))
+		a.replace(a.silent(old))
 	}
 }
 
@@ -151,11 +147,11 @@ func (a *attach) staying(apn string) []*tunnel {
 }
 
 // silent probes tunnels, all at once, and returns those that show no life.
-func silent(tunnels []*tunnel) (dead []*tunnel) {
+func (a *attach) silent(tunnels []*tunnel) (dead []*tunnel) {
 	results := make(chan *tunnel)
 	for _, t := range tunnels {
 		go func() {
-			if t.conn.Probe(probeTime) {
+			if t.conn.Probe(a.Config.SWu.ProbeTimeout) {
 				t = nil
 			}
 			results <- t

@@ -21,6 +21,7 @@ import (
 	"epdg/config"
 	"epdg/ike"
 	"epdg/ike/payload"
+	"epdg/internal/admin"
 	"epdg/internal/node"
 	"epdg/internal/testutil"
 	"epdg/internal/testutil/simnet"
@@ -56,7 +57,8 @@ func (w *world) reload(text string) {
 	path := filepath.Join(w.TempDir(), "subscribers.csv")
 	testutil.OK(w, os.WriteFile(path, []byte(text), 0o600))
 	for _, s := range w.servers {
-		if _, failed := s.Reload(w.Context(), testutil.Must(server.LoadSubscribers(path))); failed > 0 {
+		s.Replace(testutil.Must(server.LoadSubscribers(path)))
+		if _, failed := s.Enforce(w.Context()); failed > 0 {
 			w.Errorf("%d sessions were not reached", failed)
 		}
 	}
@@ -170,10 +172,10 @@ func TestTheGatewayKeepsItsOwnLimitsOverS2b(t *testing.T) {
 		again.InitialContact = true
 		second := w.attach(again)
 		again.Handover = []netip.Addr{second.IPv4}
-		before := w.gateway.Tunnels()[0].Bearers
+		before := w.gateway.Tunnels(admin.Query{})[0].Bearers
 		w.net.Tap(func(d *simnet.Datagram) bool { return d.To.Port() != s2b.Port }) // which it does not need
-		if third := w.attach(again); isUp(first) || isUp(second) || third.IPv4 != second.IPv4 || !slices.Equal(w.gateway.Tunnels()[0].Bearers, before) {
-			w.Errorf("got %+v after %+v", w.gateway.Tunnels(), before)
+		if third := w.attach(again); isUp(first) || isUp(second) || third.IPv4 != second.IPv4 || !slices.Equal(w.gateway.Tunnels(admin.Query{})[0].Bearers, before) {
+			w.Errorf("got %+v after %+v", w.gateway.Tunnels(admin.Query{}), before)
 		}
 		w.wantTunnels(2)
 	})
@@ -202,7 +204,7 @@ func TestTheProfileChoosesAddressesAndThePGW(t *testing.T) {
 			w.attach(r)
 		}
 		var got []string
-		for _, tunnel := range w.gateway.Tunnels() {
+		for _, tunnel := range w.gateway.Tunnels(admin.Query{}) {
 			got = append(got, fmt.Sprint(tunnel.IPv4, tunnel.IPv6Prefix, tunnel.PGW))
 		}
 		if want := []string{
@@ -252,7 +254,7 @@ func TestTheAAAServerChangesItsMind(t *testing.T) {
 			wantFarewell(w, conns[n], false)
 			w.wantLine("tunnel down", imsi(n), logged)
 		}
-		if tunnels := w.gateway.Tunnels(); len(tunnels) != 3 || tunnels[0].Bearers[0].QCI != 7 {
+		if tunnels := w.gateway.Tunnels(admin.Query{}); len(tunnels) != 3 || tunnels[0].Bearers[0].QCI != 7 {
 			w.Errorf("got %+v", tunnels)
 		}
 		time.Sleep(time.Minute)

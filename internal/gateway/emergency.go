@@ -84,7 +84,7 @@ func (a *attach) checkDevice() error {
 		return nil
 	}
 	if old := a.registry.find(a.tunnel.owner(), ""); len(old) > 0 {
-		silent(old)
+		a.silent(old)
 		return errDeviceHasTunnel
 	}
 	return nil

@@ -58,8 +58,8 @@ func TestAnEmergencyNeedsNoSubscriptionAndNoRoom(t *testing.T) {
 		ordinary := w.attach(named(as(1, "ims")))
 		w.attach(named(calling(1)))
 		barred := w.attach(named(calling(2)))
-		if w.wantTunnels(3); !isUp(ordinary) || barred.IPv4.As4()[1] != 47 || !w.gateway.Tunnels()[2].Emergency {
-			w.Errorf("got %+v", w.gateway.Tunnels())
+		if w.wantTunnels(3); !isUp(ordinary) || barred.IPv4.As4()[1] != 47 || !w.gateway.Tunnels(admin.Query{})[2].Emergency {
+			w.Errorf("got %+v", w.gateway.Tunnels(admin.Query{}))
 		}
 		if _, err := w.try(named(calling(3))); err == nil {
 			w.Error("emergency.tunnels is no limit")
@@ -154,7 +154,7 @@ func TestAnUnprovedIdentityTakesNothingFromAProvedOne(t *testing.T) {
 			w.Error("emergency.unproved_tunnels is no limit")
 		}
 		w.attach(named(as(1, "ims")))
-		tunnels := w.gateway.Tunnels()
+		tunnels := w.gateway.Tunnels(admin.Query{})
 		if len(tunnels) != 6 || tunnels[3].IMSI != "" || tunnels[3].UnprovedIdentity == "" || tunnels[4].UnprovedIdentity != "" || !isUp(proved) {
 			w.Errorf("got %+v", tunnels)
 		}
@@ -187,8 +187,8 @@ func TestAnUnprovedHandsetIsAskedForItsIMEI(t *testing.T) {
 		for i := range 2 {
 			r := impostor()
 			r.Subscriber.IMEI = "352099001761499"
-			if w.attach(r); !strings.HasPrefix(w.gateway.Tunnels()[i].IMEI, "35209900176149") {
-				w.Errorf("got %+v", w.gateway.Tunnels())
+			if w.attach(r); !strings.HasPrefix(w.gateway.Tunnels(admin.Query{})[i].IMEI, "35209900176149") {
+				w.Errorf("got %+v", w.gateway.Tunnels(admin.Query{}))
 			}
 			w.streams.Cut("aaa")
 		}

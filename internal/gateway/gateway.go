@@ -6,33 +6,24 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"slices"
-	"sync"
+	"strconv"
+	"sync/atomic"
 	"time"
-
-	"golang.org/x/time/rate"
 
 	"epdg/aaa"
 	"epdg/aaa/radius"
-	"epdg/config"
 	"epdg/datapath"
 	"epdg/ike"
 	"epdg/ike/payload"
-	"epdg/ike/suite"
 	"epdg/internal/admin"
 	"epdg/internal/ftt"
-	"epdg/internal/swu"
+	"epdg/internal/trace"
 	"epdg/pgw"
 	"epdg/pgw/s2b"
 )
 
-// Options are the gateway's settings and the parts that it works with.
+// Options are the parts that the gateway works with.
 type Options struct {
-	Config     *config.Config
-	Identity   string
-	Policy     suite.Policy
-	Credential *ike.Credential // nil if there is no certificate
-
 	Send func(ike.Path, []byte)
 	// OnlyUDP says that the datapath takes no plain ESP.
 	OnlyUDP bool
@@ -44,69 +35,30 @@ type Options struct {
 	FTT      *ftt.Server    // nil if firewall traversal is off
 	Datapath *datapath.Datapath
 	Log      *slog.Logger
+	Tracer   *trace.Tracer
+	// Timed hears how long each stage of an attach took, and Ended of each tunnel that has.
+	Timed func(stage string, took time.Duration)
+	Ended func(admin.Record)
 }
 
 // Gateway serves handsets. It is safe for concurrent use.
 type Gateway struct {
 	Options
-	role       role
-	endpoint   *ike.Endpoint
-	apns       map[string]config.APN
-	defaultAPN string
-	pcscf      swu.PCSCFNumbers
-	registry   registry
-	// strangers limits the log lines that anyone on the internet can cause.
-	strangers *rate.Limiter
-
-	counts struct {
-		sync.Mutex
-		attaches map[string]uint64 // by result
-		weak     uint64
-	}
+	role     role
+	endpoint *ike.Endpoint
+	current  atomic.Pointer[settings]
+	registry registry
+	counts   counts
 }
 
 // New starts a gateway. Give it datagrams with [Gateway.Deliver].
-func New(options Options) *Gateway {
-	c := options.Config
-	g := &Gateway{
-		Options: options, role: roles[c.Role], apns: map[string]config.APN{},
-		pcscf:     swu.PCSCFNumbers{IPv4: attributeTypes(c.SWu.PCSCFAttributes.IPv4), IPv6: attributeTypes(c.SWu.PCSCFAttributes.IPv6)},
-		registry:  newRegistry(c),
-		strangers: rate.NewLimiter(rate.Every(100*time.Millisecond), 100),
-	}
-	g.counts.attaches = map[string]uint64{}
-	for _, apn := range c.APNs {
-		if g.apns[apn.Name] = apn; apn.Default {
-			g.defaultAPN = apn.Name
-		}
-	}
-	g.endpoint = ike.NewEndpoint(ike.Options{
-		Send: options.Send, Policy: options.Policy, Addresses: c.SWu.Addresses, ForceUDP: options.OnlyUDP, Announce: g.announcements(),
-		Authenticate: g.attach, Refused: g.logRefusedOffer,
-		CookieThreshold: c.Limits.CookieThreshold, HalfOpen: c.Limits.HalfOpen, HalfOpenPerAddress: c.Limits.HalfOpenPerAddress,
-		HandshakeTimeout: c.SWu.HandshakeTimeout, RequestTimeout: c.SWu.RequestTimeout, Liveness: c.SWu.Liveness,
-		IKELifetime: c.SWu.IKELifetime, ChildLifetime: c.SWu.ChildLifetime, ChildPackets: c.SWu.ChildPackets,
-		Children: c.Limits.ChildSAsPerIKESA, FragmentSize: c.SWu.FragmentSize,
-	})
+func New(options Options, given Settings) *Gateway {
+	g := &Gateway{Options: options, role: roles[given.Config.Role], registry: registry{byOwner: map[string]*subscriber{}}}
+	g.counts.attaches, g.counts.ends = map[string]uint64{resultUp: 0, resultAbandoned: 0}, map[string]uint64{}
+	g.counts.attaches[strconv.Itoa(int(payload.NetworkFailure))] = 0 // so that an alert sees the first
+	g.current.Store(newSettings(given))
+	g.endpoint = ike.NewEndpoint(g.ikeOptions(given))
 	return g
-}
-
-// announcements say in IKE_SA_INIT what the APNs offer.
-func (g *Gateway) announcements() (notifies payload.Notifies) {
-	if slices.ContainsFunc(g.Config.APNs, func(apn config.APN) bool { return apn.ExternalAuth.Methods != nil }) {
-		notifies = append(notifies, payload.Notify{Type: payload.MultipleAuthSupported})
-	}
-	if slices.ContainsFunc(g.Config.APNs, config.APN.IsEmergency) {
-		notifies = append(notifies, payload.Notify{Type: payload.EmergencySupport})
-	}
-	return g.role.statuses(notifies...)
-}
-
-func attributeTypes(numbers []uint16) (types []payload.AttributeType) {
-	for _, number := range numbers {
-		types = append(types, payload.AttributeType(number))
-	}
-	return types
 }
 
 // Deliver takes an IKE message from the network. It neither blocks nor keeps it.

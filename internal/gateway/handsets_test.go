@@ -13,6 +13,7 @@ import (
 	"epdg/bench/ue"
 	"epdg/ike"
 	"epdg/ike/payload"
+	"epdg/internal/admin"
 	"epdg/internal/lab"
 	"epdg/internal/testutil"
 	"epdg/internal/testutil/simnet"
@@ -38,7 +39,7 @@ func TestEveryPhoneAttachesWithTheDefaults(t *testing.T) {
 					w.Fatalf("%s over %s: %v", profile.Name, gateway, err)
 				}
 				got := fmt.Sprint(conn.Granted.IKE, conn.Granted.Child.In.Suite, len(conn.Responder.Certificates), conn.DNS, conn.PCSCF)
-				if inUDP := w.gateway.Tunnels()[i].InUDP; got != want[profile.Name] || inUDP != (profile.Name == "android" && gateway.Is4()) {
+				if inUDP := w.gateway.Tunnels(admin.Query{})[i].InUDP; got != want[profile.Name] || inUDP != (profile.Name == "android" && gateway.Is4()) {
 					w.Errorf("%s over %s: got %s, in UDP %v", profile.Name, gateway, got, inUDP)
 				}
 				phones = append(phones, conn)
@@ -190,7 +191,7 @@ func (w *world) roam(profile ue.Profile, subscriber int, end time.Time) (attache
 			continue
 		}
 		time.Sleep(3 * time.Minute)
-		for _, t := range w.gateway.Tunnels() {
+		for _, t := range w.gateway.Tunnels(admin.Query{}) {
 			if here := link.NAT.LocalAddr().(*net.UDPAddr).AddrPort().Addr(); t.IMSI == imsi(subscriber) && isUp(conn) && t.Peer.Addr() != here {
 				w.Errorf("%s is at %s, and the gateway sends to %s", profile.Name, here, t.Peer)
 			}

@@ -71,7 +71,7 @@ func (a *attach) logIn() error {
 func (l *login) relayEAP() (next radius.Answer, err error) {
 	h, t := l.handshake, l.tunnel
 	response := identityResponse(t.user)
-	for range maxEAPRounds {
+	for range l.Config.Limits.EAPRounds {
 		if next, err = t.account.RelayEAP(h.Context(), response); err != nil || next.Accepted {
 			return next, err
 		}

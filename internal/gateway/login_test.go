@@ -25,6 +25,7 @@ import (
 	"epdg/bench/ue"
 	"epdg/ike"
 	"epdg/ike/payload"
+	"epdg/internal/admin"
 	"epdg/internal/node"
 	"epdg/internal/testutil"
 	"epdg/internal/testutil/simnet"
@@ -131,8 +132,8 @@ func TestTheSecondRoundUsesOnlyTheAPNsMethods(t *testing.T) {
 					}
 					w.refusedLogin(loggingIn("wrong horse", method), "stage=login", "not authorised")
 					conn := w.attach(loggingIn(password, method))
-					if w.wantTunnels(1); w.gateway.Tunnels()[0].User != "alice" {
-						w.Errorf("got %+v", w.gateway.Tunnels())
+					if w.wantTunnels(1); w.gateway.Tunnels(admin.Query{})[0].User != "alice" {
+						w.Errorf("got %+v", w.gateway.Tunnels(admin.Query{}))
 					}
 					conn.Close()
 				}

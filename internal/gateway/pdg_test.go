@@ -9,6 +9,7 @@ import (
 	"epdg/aaa/server"
 	"epdg/bench/ue"
 	"epdg/ike/payload"
+	"epdg/internal/admin"
 )
 
 func atPDG(r ue.Request) ue.Request {
@@ -66,8 +67,8 @@ func TestTemporaryIdentitiesLeadToTheIMSI(t *testing.T) {
 				r.Subscriber.Method, r.Subscriber.Memory = method, new(simaka.Memory)
 				for range 3 {
 					conn := w.attach(r)
-					if used += conn.Identity[:1]; w.gateway.Tunnels()[0].IMSI != imsi(i+1) {
-						w.Errorf("as %s, got %+v", conn.Identity, w.gateway.Tunnels())
+					if used += conn.Identity[:1]; w.gateway.Tunnels(admin.Query{})[0].IMSI != imsi(i+1) {
+						w.Errorf("as %s, got %+v", conn.Identity, w.gateway.Tunnels(admin.Query{}))
 					}
 					conn.Close()
 					w.wantTunnels(0)

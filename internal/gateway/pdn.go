@@ -22,14 +22,14 @@ func (a *attach) openPDN(request pgw.Request) error {
 	if a.tunnel.pdn, err = a.Stub.Connect(request); err != nil {
 		return err
 	}
-	return a.registry.reserve(a.tunnel)
+	return a.registry.reserve(a.tunnel, a.Config)
 }
 
 // askPGW does so last of all, since on a handover that then lets go of the other access. It need not if the attach has taken over a session.
 func (a *attach) askPGW(request pgw.Request) (err error) {
 	t := a.tunnel
 	if err = a.checkLimits(); err == nil && !t.counted {
-		err = a.registry.reserve(t)
+		err = a.registry.reserve(t, a.Config)
 	}
 	if err != nil {
 		return err
@@ -58,7 +58,7 @@ func (a *attach) checkLimits() error {
 func (a *attach) s2bRequest(request pgw.Request) s2b.Request {
 	t, profile, path := a.tunnel, a.verdict.Profile, a.handshake.Path()
 	r := s2b.Request{
-		Request: request, MSISDN: t.msisdn, IMEI: t.imei, Credentials: a.credentials,
+		Request: request, MSISDN: t.msisdn, IMEI: t.imei, Credentials: a.credentials, Listener: t.thread,
 		Handset: whereabouts(path, a.handshake.Encapsulated()), Gateway: path.Local.Addr(),
 		Wildcard: profile.Wildcard, OperatorID: profile.OperatorID, Charging: profile.Charging,
 	}
@@ -73,13 +73,6 @@ func (a *attach) s2bRequest(request pgw.Request) s2b.Request {
 // whereabouts has the handset's port only if its ESP is in UDP (TS 29.274 7.2.1).
 func whereabouts(path ike.Path, encapsulated bool) netip.AddrPort {
 	return path.ForESP(encapsulated && !path.Stream).Remote
-}
-
-func (g *Gateway) pdnConnections() int {
-	if g.S2b != nil {
-		return g.S2b.Sessions()
-	}
-	return g.Stub.Connections()
 }
 
 // takeS2b returns the tunnel's session, if it still has one, and hears no more of it.

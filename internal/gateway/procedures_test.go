@@ -10,6 +10,7 @@ import (
 	"epdg/bench/ue"
 	"epdg/ike"
 	"epdg/ike/payload"
+	"epdg/internal/admin"
 	"epdg/internal/testutil"
 	"epdg/internal/testutil/simnet"
 )
@@ -38,7 +39,7 @@ func TestTheAPNComesFromIDr(t *testing.T) {
 				r.Authorities = w.authority
 			}
 			conn := w.attach(r)
-			if apn := w.gateway.Tunnels()[i].APN; apn != c.apn || conn.Responder.ID != c.first || conn.Granted.IDr != c.last {
+			if apn := w.gateway.Tunnels(admin.Query{})[i].APN; apn != c.apn || conn.Responder.ID != c.first || conn.Granted.IDr != c.last {
 				w.Errorf("%+v: got %s, %v and %v", c, apn, conn.Responder.ID, conn.Granted.IDr)
 			}
 		}
@@ -175,8 +176,8 @@ func TestTheDeviceIdentityIsAskedForOnlyIfWanted(t *testing.T) {
 			for i, imei := range []string{"123456789012345", "1234567890123407"} {
 				r := as(i+1, "ims")
 				r.Subscriber.IMEI = imei
-				if w.attach(r); w.gateway.Tunnels()[i].IMEI != want[i] {
-					w.Errorf("%q: got %q", setting, w.gateway.Tunnels()[i].IMEI)
+				if w.attach(r); w.gateway.Tunnels(admin.Query{})[i].IMEI != want[i] {
+					w.Errorf("%q: got %q", setting, w.gateway.Tunnels(admin.Query{})[i].IMEI)
 				}
 			}
 			w.attach(as(3, "ims")) // one that does not tell is still let in
@@ -200,7 +201,7 @@ func TestASecondAttachToAFullAPN(t *testing.T) {
 	} {
 		run(t, settings{ims: "when_full: " + c.whenFull}, func(w *world) {
 			old, otherAPN, otherIMSI := w.attach(as(1, "ims")), w.attach(as(1, "internet")), w.attach(as(2, "ims"))
-			oldPeer := w.gateway.Tunnels()[0].Peer
+			oldPeer := w.gateway.Tunnels(admin.Query{})[0].Peer
 			w.net.Tap(func(d *simnet.Datagram) bool { return !c.oldIsSilent || d.To != oldPeer })
 			r, start := as(1, "ims"), time.Now()
 			r.InitialContact = c.initialContact
@@ -209,7 +210,7 @@ func TestASecondAttachToAFullAPN(t *testing.T) {
 			if !c.replaces {
 				testutil.ErrorContains(w, err, "8192")
 			}
-			if replaced := w.gateway.Tunnels()[0].Peer != oldPeer; replaced != c.replaces || took != c.takes || !c.oldIsSilent && isUp(old) == c.replaces {
+			if replaced := w.gateway.Tunnels(admin.Query{})[0].Peer != oldPeer; replaced != c.replaces || took != c.takes || !c.oldIsSilent && isUp(old) == c.replaces {
 				w.Errorf("%+v: got %v after %v", c, err, took)
 			}
 			if w.wantTunnels(3); !isUp(otherAPN) || !isUp(otherIMSI) {
@@ -242,7 +243,7 @@ func TestAnUnprovedInitialContactReplacesNothing(t *testing.T) {
 func TestAProbeHoldsUpNoOtherSubscriber(t *testing.T) {
 	run(t, settings{}, func(w *world) {
 		w.attach(as(1, "ims"))
-		silent := w.gateway.Tunnels()[0].Peer
+		silent := w.gateway.Tunnels(admin.Query{})[0].Peer
 		w.net.Tap(func(d *simnet.Datagram) bool { return d.To != silent })
 		go func() { _, _ = w.try(as(1, "ims")) }()
 		time.Sleep(time.Second / 2)

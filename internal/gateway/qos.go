@@ -13,7 +13,7 @@ import (
 // subscribedQoS fills in, from the APN's settings, what the AAA server has left out. Rates may stay zero.
 func (t *tunnel) subscribedQoS(profile *aaa.Profile) (pgw.QoS, pgw.Rates) {
 	const highest, middling = 1, 8
-	apn := t.gateway.apns[t.apn]
+	apn := t.gateway.current.Load().apns[t.apn]
 	usual := pgw.QoS{Class: apn.TrafficClass.QCI(), Priority: middling, Preemptable: true}
 	if t.isEmergency() {
 		usual = pgw.QoS{Class: usual.Class, Priority: highest, MayPreempt: true}
@@ -32,7 +32,7 @@ func (t *tunnel) qosForPGW(profile *aaa.Profile) (pgw.QoS, pgw.Rates) {
 func (t *tunnel) setLocalBearers(profile *aaa.Profile) error {
 	qos, ambr := t.subscribedQoS(profile)
 	bearers := []s2b.Bearer{{QoS: qos}}
-	if ports := t.gateway.apns[t.apn].VoiceBearer; ports.FirstPort != 0 {
+	if ports := t.gateway.current.Load().apns[t.apn].VoiceBearer; ports.FirstPort != 0 {
 		bearers = append(bearers, s2b.VoiceBearer(tft.Ports{First: ports.FirstPort, Last: ports.LastPort}))
 		bearers[1].RemoteTEID = 1
 	}
@@ -41,7 +41,7 @@ func (t *tunnel) setLocalBearers(profile *aaa.Profile) error {
 
 // setBearers is TS 24.234 8.2.2.7. A dedicated bearer with a maximum rate has that, and the others share the AMBR (TS 23.401 4.7.3).
 func (t *tunnel) setBearers(bearers []s2b.Bearer, ambr pgw.Rates) error {
-	policy, list := t.gateway.Config.QoS, make([]datapath.Bearer, len(bearers))
+	policy, list := t.gateway.current.Load().Config.QoS, make([]datapath.Bearer, len(bearers))
 	for i, b := range bearers {
 		list[i] = datapath.Bearer{LocalTEID: b.LocalTEID, RemoteTEID: b.RemoteTEID, PGW: b.Peer, Filters: b.Filters}
 		if policy.Marking {

@@ -13,6 +13,7 @@ import (
 	"epdg/ike/payload"
 	"epdg/internal/identity"
 	"epdg/internal/swu"
+	"epdg/internal/trace"
 	"epdg/pgw"
 )
 
@@ -83,32 +84,41 @@ func (a *attach) refuse(cause error) {
 	if h.Refuse(&ike.Refusal{Notify: notify, Cause: cause}, a.failure, backoff...) {
 		result, sent = strconv.Itoa(int(notify.Type)), name
 	}
-	a.countAttach(result, false)
+	a.counts.attach(result, false)
 	claimed, _ := identity.PermanentIMSI(h.IDi.Data)
+	failure := trace.Failure{Kind: trace.Attach, Identity: clip(h.IDi.Data), APN: cmp.Or(t.apn, clip(h.IDr.Data)), Peer: h.Path().Remote, Notify: sent}
+	remedy := a.explain(&failure, a.stage, cause)
+	t.thread.Fail(failure)
 	a.Log.Warn("attach refused", append([]any{
-		"subscriber", cmp.Or(t.imsi, claimed, clip(h.IDi.Data)), "apn", t.apn, "peer", h.Path().Remote,
-		"stage", a.stage, "cause", cause, "notify", sent,
-	}, a.remedy(cause)...)...)
+		"subscriber", cmp.Or(t.imsi, claimed, failure.Identity), "apn", t.apn, "peer", failure.Peer, "stage", a.stage, "cause", cause, "notify", sent,
+	}, remedy...)...)
 }
 
-func (g *Gateway) logRefusedOffer(path ike.Path, cause error) {
-	if g.strangers.Allow() {
-		g.Log.Warn("offer refused", append([]any{"peer", path.Remote, "cause", cause}, g.remedy(cause)...)...)
+// refusedOffer does not warn of handsets that fall silent, since scanners do the same.
+func (g *Gateway) refusedOffer(path ike.Path, cause error) {
+	failure := trace.Failure{Kind: trace.Offer, Peer: path.Remote}
+	remedy := g.current.Load().explain(&failure, stageInit, cause)
+	if g.Tracer.Keep(failure); !errors.Is(cause, ike.ErrNoAuthRequest) {
+		g.Log.Warn("offer refused", append([]any{"peer", path.Remote, "cause", cause}, remedy...)...)
 	}
 }
 
-// remedy returns a log attribute with the setting that would allow refused algorithms.
-func (g *Gateway) remedy(cause error) []any {
+// explain completes a failure. For refused algorithms it returns a log attribute with the setting that would allow them.
+func (s *settings) explain(f *trace.Failure, at stage, cause error) []any {
+	why := explainRefusal(at, cause)
+	f.Stage, f.Reason, f.Cause, f.Explanation = string(at), why.code, cause.Error(), why.words
 	refused, ok := errors.AsType[*ike.AlgorithmError](cause)
-	switch {
-	case !ok:
+	if !ok {
 		return nil
-	case refused.Needs == "":
-		return []any{"remedy", "none: epdg lacks these algorithms"}
-	case len(g.Config.SWu.IKEProposals)+len(g.Config.SWu.ESPProposals) > 0:
-		return []any{"remedy", fmt.Sprintf("add it to swu.ike_proposals or swu.esp_proposals, or use swu.algorithms: %s alone", refused.Needs)}
 	}
-	return []any{"remedy", fmt.Sprintf("swu.algorithms: %s", refused.Needs)}
+	remedy := fmt.Sprintf("swu.algorithms: %s", refused.Needs)
+	if refused.Needs == "" {
+		remedy = "none: epdg lacks these algorithms"
+	} else if len(s.Config.SWu.IKEProposals)+len(s.Config.SWu.ESPProposals) > 0 {
+		remedy = "add it to swu.ike_proposals or swu.esp_proposals, or use " + remedy + " alone"
+	}
+	f.Explanation += " The remedy is " + remedy + "."
+	return []any{"remedy", remedy}
 }
 
 // clip bounds text from a peer. The log's handler escapes it.

@@ -63,7 +63,7 @@ func TestEachRefusalNamesSubscriberStageAndCause(t *testing.T) {
 		}), payload.AuthenticationFailed, []string{first, "stage=auth"}},
 		"endless EAP": {changingEAP(func(_ eap.Packet, answer *ike.EAPAnswer) {
 			answer.Response = eap.Packet{Code: eap.Response, Type: eap.Identity, Data: []byte("0" + imsi(1))}.Marshal()
-		}), payload.AuthenticationFailed, []string{first, "stage=eap", "more than 32 rounds"}},
+		}), payload.AuthenticationFailed, []string{first, "stage=eap", "more rounds than limits.eap_rounds"}},
 		"APN not subscribed": {as(1, "corp"), payload.NoAPNSubscription, []string{first, "stage=eap", "apn=corp"}},
 		"APN not served":     {as(1, "unserved"), payload.NoAPNSubscription, []string{first, "stage=authorise", "gateway's apns"}},
 		"markup for an APN":  {as(1, "<b>\nlevel=ERROR"), payload.NoAPNSubscription, []string{first, "stage=request", "is no APN"}},

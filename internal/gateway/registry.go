@@ -2,27 +2,45 @@ package gateway
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"epdg/config"
+	"epdg/datapath"
+	"epdg/internal/admin"
 )
 
 // registry finds tunnels by their owner, and bounds their number.
 type registry struct {
-	limit     int
-	emergency config.Emergency
-
 	mu      sync.Mutex
 	byOwner map[string]*subscriber
 	// These count tunnels, with those that are about to be added.
 	proved, unproved int
+	carried          usage // by the tunnels that are gone
+	lastNumber       int64
 }
 
-func newRegistry(c *config.Config) registry {
-	return registry{limit: c.Limits.Tunnels, emergency: c.Emergency, byOwner: map[string]*subscriber{}}
+type usage struct{ uplink, downlink admin.Traffic }
+
+func (u *usage) add(s datapath.Status) {
+	u.uplink.Packets += s.Uplink.Packets
+	u.uplink.Octets += s.Uplink.Octets
+	u.downlink.Packets += s.Downlink.Packets
+	u.downlink.Octets += s.Downlink.Octets
 }
+
+// nextNumber is the time in nanoseconds, or just after it.
+func (r *registry) nextNumber() int64 {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.lastNumber = max(r.lastNumber+1, time.Now().UnixNano())
+	return r.lastNumber
+}
+
+var errFull = errors.New("the gateway has all the tunnels")
 
 type subscriber struct {
 	tunnels   []*tunnel // oldest first
@@ -75,17 +93,17 @@ func (r *registry) tidyLocked(owner string, s *subscriber) {
 }
 
 // reserve takes one of the places for such a tunnel, if one is left.
-func (r *registry) reserve(t *tunnel) error {
+func (r *registry) reserve(t *tunnel, c *config.Config) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	limit, keys := r.limit, "limits.tunnels allows"
+	limit, keys := c.Limits.Tunnels, "limits.tunnels allows"
 	if t.imsi == "" {
-		limit, keys = r.emergency.UnprovedTunnels, "emergency.unproved_tunnels allows"
+		limit, keys = c.Emergency.UnprovedTunnels, "emergency.unproved_tunnels allows"
 	} else if t.isEmergency() {
-		limit, keys = limit+r.emergency.Tunnels, "limits.tunnels and emergency.tunnels allow"
+		limit, keys = limit+c.Emergency.Tunnels, "limits.tunnels and emergency.tunnels allow"
 	}
 	if *r.countOf(t) >= limit {
-		return fmt.Errorf("the gateway has all the tunnels that %s", keys)
+		return fmt.Errorf("%w that %s", errFull, keys)
 	}
 	*r.countOf(t)++
 	t.counted = true
@@ -108,9 +126,10 @@ func (r *registry) add(t *tunnel) {
 }
 
 // remove frees the tunnel's place, whether or not it was added.
-func (r *registry) remove(t *tunnel) {
+func (r *registry) remove(t *tunnel, last datapath.Status) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.carried.add(last)
 	*r.countOf(t)--
 	s := r.byOwner[t.owner()]
 	s.tunnels = slices.DeleteFunc(s.tunnels, func(other *tunnel) bool { return other == t })
@@ -128,14 +147,15 @@ func (r *registry) find(owner, apn string) []*tunnel {
 	return slices.DeleteFunc(slices.Clone(s.tunnels), func(t *tunnel) bool { return apn != "" && t.apn != apn })
 }
 
-func (r *registry) all() []*tunnel {
+// all also returns what the others have carried.
+func (r *registry) all() ([]*tunnel, usage) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	tunnels := make([]*tunnel, 0, r.proved)
 	for _, s := range r.byOwner {
 		tunnels = append(tunnels, s.tunnels...)
 	}
-	return tunnels
+	return tunnels, r.carried
 }
 
 func (r *registry) size() (tunnels, subscribers int) {

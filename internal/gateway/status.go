@@ -2,9 +2,11 @@ package gateway
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
+	"sync"
 
 	"epdg/internal/admin"
 	"epdg/pgw/s2b"
@@ -16,22 +18,61 @@ const (
 	resultAbandoned = "abandoned"
 )
 
-func (g *Gateway) countAttach(result string, weakGroup bool) {
-	g.counts.Lock()
-	defer g.counts.Unlock()
-	g.counts.attaches[result]++
-	if weakGroup {
-		g.counts.weak++
+type counts struct {
+	sync.Mutex
+	attaches map[string]uint64 // by result
+	ends     map[string]uint64 // by reason
+	weak     uint64
+}
+
+func (c *counts) attach(result string, weakGroup bool) {
+	c.Lock()
+	defer c.Unlock()
+	if c.attaches[result]++; weakGroup {
+		c.weak++
 	}
 }
 
-// Status returns the gateway's counts.
+func (c *counts) end(why reason) {
+	c.Lock()
+	defer c.Unlock()
+	c.ends[why.code]++
+}
+
+// NotReady says why no attach can succeed, or returns "".
+func (g *Gateway) NotReady() string {
+	switch {
+	case !g.AAA.Ready():
+		return "no AAA peer is up"
+	case g.S2b != nil && !g.S2b.Ready():
+		return "no PGW answers"
+	}
+	return ""
+}
+
+// Status returns the gateway's counts. It looks at every tunnel.
 func (g *Gateway) Status() admin.Status {
-	ike := g.endpoint.Stats()
+	ike, s := g.endpoint.Stats(), g.current.Load()
 	status := admin.Status{
-		Ready: g.AAA.Ready(), Datapath: string(g.Datapath.Mode()),
-		AAAPeers: g.AAA.Peers(), PDNConnections: g.pdnConnections(), IKESAs: ike.SAs, HalfOpen: ike.HalfOpen,
+		NotReady: g.NotReady(), Datapath: string(g.Datapath.Mode()), TunnelLimit: s.Config.Limits.Tunnels,
+		AAAPeers: g.AAA.Peers(), PGWPeers: map[netip.Addr]bool{}, Pools: []admin.Pool{}, IKESAs: ike.SAs, HalfOpen: ike.HalfOpen,
 		CookiesSent: ike.CookiesSent, IKEDropped: ike.Dropped, Drops: map[string]uint64{},
+	}
+	if status.Ready = status.NotReady == ""; s.Credential != nil {
+		status.CertificateExpires = s.Credential.Chain[0].NotAfter
+		for _, issuer := range s.Credential.Chain {
+			if issuer.NotAfter.Before(status.CertificateExpires) {
+				status.CertificateExpires = issuer.NotAfter
+			}
+		}
+	}
+	if g.S2b != nil {
+		status.PDNConnections, status.PGWPeers = g.S2b.Sessions(), g.S2b.PGWs()
+	} else {
+		status.PDNConnections = g.Stub.Connections()
+		for _, pool := range g.Stub.Pools() {
+			status.Pools = append(status.Pools, admin.Pool(pool))
+		}
 	}
 	if status.Tunnels, status.Subscribers = g.registry.size(); g.FTT != nil {
 		status.TLSConnections = g.FTT.Connections()
@@ -40,21 +81,57 @@ func (g *Gateway) Status() admin.Status {
 	for reason, count := range g.Datapath.Drops() {
 		status.Drops[reason.String()] = count
 	}
+	g.takeCensus(&status)
 	g.counts.Lock()
 	defer g.counts.Unlock()
-	status.Attaches, status.WeakGroups = maps.Clone(g.counts.attaches), g.counts.weak
+	status.Attaches, status.Ends, status.WeakGroups = maps.Clone(g.counts.attaches), maps.Clone(g.counts.ends), g.counts.weak
 	return status
 }
 
-// Tunnels describes those that are up, by IMSI and APN.
-func (g *Gateway) Tunnels() []admin.Tunnel {
-	list := []admin.Tunnel{}
-	for _, t := range g.registry.all() {
-		list = append(list, t.describe())
+func (g *Gateway) takeCensus(status *admin.Status) {
+	tunnels, carried := g.registry.all()
+	kinds := map[admin.Kind]int{}
+	for _, t := range tunnels {
+		path := t.path.Status()
+		carried.add(path)
+		t.mu.Lock()
+		kinds[admin.Kind{APN: t.apn, Datapath: string(path.Mode), ESP: t.esp.Value().String()}]++
+		t.mu.Unlock()
 	}
-	slices.SortStableFunc(list, func(a, b admin.Tunnel) int { return cmp.Or(cmp.Compare(a.IMSI, b.IMSI), cmp.Compare(a.APN, b.APN)) })
+	status.Uplink, status.Downlink, status.Census = carried.uplink, carried.downlink, []admin.Count{}
+	for kind, count := range kinds {
+		status.Census = append(status.Census, admin.Count{Kind: kind, Tunnels: count})
+	}
+	slices.SortFunc(status.Census, func(a, b admin.Count) int {
+		return cmp.Or(cmp.Compare(a.APN, b.APN), cmp.Compare(a.Datapath, b.Datapath), cmp.Compare(a.ESP, b.ESP))
+	})
+}
+
+// Tunnels describes those that are up and that the query asks for, in the order of their IDs.
+func (g *Gateway) Tunnels(q admin.Query) []admin.Tunnel {
+	tunnels, _ := g.registry.all()
+	byID := map[string]*tunnel{}
+	for _, t := range tunnels {
+		if !q.MayMatch(t.imsi, t.apn) {
+			continue
+		}
+		if id := t.id(); id > q.After {
+			byID[id] = t
+		}
+	}
+	list := []admin.Tunnel{}
+	for _, id := range slices.Sorted(maps.Keys(byID)) {
+		if described := byID[id].describe(); q.Matches(&described) {
+			if list = append(list, described); len(list) == q.Limit {
+				break
+			}
+		}
+	}
 	return list
 }
+
+// id is never given twice, and sorts by IMSI, APN and age.
+func (t *tunnel) id() string { return fmt.Sprintf("%s/%s/%x", t.imsi, t.apn, t.number) }
 
 func (t *tunnel) describe() admin.Tunnel {
 	status := t.path.Status()
@@ -70,12 +147,12 @@ func (t *tunnel) describe() admin.Tunnel {
 		}
 	}
 	return admin.Tunnel{
-		PGW: anchor, Bearers: bearers,
+		ID: t.id(), PGW: anchor, Bearers: bearers,
 		IMSI: t.imsi, MSISDN: t.msisdn, IMEI: t.imei, APN: t.apn,
 		User: t.user, Emergency: t.isEmergency(), UnprovedIdentity: t.claimed,
 		IPv4: t.pdn.IPv4, IPv6: t.ipv6, IPv6Prefix: t.pdn.IPv6,
 		Peer: t.peer, InUDP: status.Path.Local.Port() != 0 && !status.Path.Stream, InTLS: status.Path.Stream, Datapath: string(status.Mode),
-		IKE: t.ike.Value().String(), ESP: t.esp.Value().String(), Since: t.since,
+		IKE: t.ike.Value().String(), ESP: t.esp.Value().String(), Since: t.since(),
 		Uplink: admin.Traffic(status.Uplink), Downlink: admin.Traffic(status.Downlink),
 	}
 }

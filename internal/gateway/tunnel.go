@@ -15,8 +15,10 @@ import (
 	"epdg/ike"
 	"epdg/ike/payload"
 	"epdg/ike/suite"
+	"epdg/internal/admin"
 	"epdg/internal/ftt"
 	"epdg/internal/swu"
+	"epdg/internal/trace"
 	"epdg/pgw"
 	"epdg/pgw/s2b"
 )
@@ -26,6 +28,7 @@ import (
 type tunnel struct {
 	gateway *Gateway
 	conn    *ike.Conn
+	thread  *trace.Thread
 
 	// These are fixed once the tunnel is in the registry.
 	imsi, msisdn, apn string
@@ -33,7 +36,7 @@ type tunnel struct {
 	user              string // in the private network
 	ipv6              netip.Addr
 	ike               unique.Handle[suite.Choice]
-	since             time.Time
+	number            int64 // from [registry.nextNumber]
 
 	// What release frees. An attach fills these in as it goes.
 	session *aaa.Session
@@ -51,6 +54,8 @@ type tunnel struct {
 
 	authority
 }
+
+func (t *tunnel) since() time.Time { return time.Unix(0, t.number) }
 
 func (t *tunnel) open(profile *aaa.Profile) (err error) {
 	strayed := func(path datapath.Path) { t.conn.Strayed(ike.Path(path)) }
@@ -75,8 +80,10 @@ func (t *tunnel) release(cause aaa.Termination) {
 	g := t.gateway
 	t.endAuthority()
 	session := t.takeS2b()
+	var traffic datapath.Status
 	if t.path != nil {
 		t.path.Close()
+		traffic = t.path.Status()
 	}
 	if session != nil {
 		session.Close()
@@ -87,11 +94,10 @@ func (t *tunnel) release(cause aaa.Termination) {
 		t.session.End(cause)
 	}
 	if t.account != nil && t.path != nil {
-		traffic := t.path.Status()
 		t.account.Stop(accountingCauses[cause], &radius.Usage{Uplink: radius.Traffic(traffic.Uplink), Downlink: radius.Traffic(traffic.Downlink)})
 	}
 	if t.holdStream(ike.Path{}); t.counted {
-		g.registry.remove(t)
+		g.registry.remove(t, traffic)
 	}
 }
 
@@ -109,10 +115,24 @@ func (t *tunnel) End(cause error) {
 	case errors.Is(cause, errNotRenewed):
 		termination = aaa.AuthExpired
 	}
+	record := admin.Record{Version: admin.RecordVersion, Tunnel: t.describe(), Ended: time.Now(), Cause: cause.Error()}
 	t.release(termination)
-	traffic := t.path.Status()
-	t.gateway.Log.Info("tunnel down", "subscriber", t.name(), "apn", t.apn, "cause", cause,
-		"lasted", time.Since(t.since).Round(time.Second), "uplink_octets", traffic.Uplink.Octets, "downlink_octets", traffic.Downlink.Octets)
+	t.report(record, explainEnding(cause))
+}
+
+// report takes a record from before the release, and adds the last counts.
+func (t *tunnel) report(r admin.Record, why reason) {
+	g, traffic, lasted := t.gateway, t.path.Status(), r.Ended.Sub(r.Since)
+	r.Uplink, r.Downlink, r.Seconds, r.Reason = admin.Traffic(traffic.Uplink), admin.Traffic(traffic.Downlink), lasted.Seconds(), why.code
+	g.counts.end(why)
+	g.Ended(r)
+	if why.words == "" {
+		t.thread.Note(trace.Down, "The tunnel to "+t.apn+" has ended", r.Cause)
+	} else {
+		t.thread.Fail(trace.Failure{Kind: trace.Tunnel, Identity: t.claimed, APN: t.apn, Peer: r.Peer, Reason: why.code, Cause: r.Cause, Explanation: why.words})
+	}
+	g.Log.Info("tunnel down", "subscriber", t.name(), "apn", t.apn, "cause", r.Cause,
+		"lasted", lasted.Round(time.Second), "uplink_octets", r.Uplink.Octets, "downlink_octets", r.Downlink.Octets)
 }
 
 func (t *tunnel) logUp() {
@@ -124,6 +144,7 @@ func (t *tunnel) logUp() {
 	if d.PGW.IsValid() {
 		facts = append(facts, "pgw", d.PGW)
 	}
+	t.thread.Note(trace.Up, "The tunnel to "+t.apn+" is up", "ESP "+d.ESP, "datapath "+d.Datapath)
 	t.gateway.Log.Info("tunnel up", facts...)
 }
 
@@ -150,6 +171,7 @@ func (t *tunnel) Move(path ike.Path, encapsulated bool) {
 	t.mu.Unlock()
 	if from.IsValid() {
 		t.session.SetAddress(path.Remote.Addr())
+		t.thread.Note(trace.Note, "The tunnel has moved to "+path.Remote.String())
 		t.gateway.Log.Debug("tunnel moved", "subscriber", t.name(), "apn", t.apn, "from", from, "to", path.Remote)
 	}
 	t.holdStream(path)

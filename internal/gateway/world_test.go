@@ -25,12 +25,15 @@ import (
 	"epdg/datapath"
 	"epdg/ike"
 	"epdg/ike/payload"
+	"epdg/internal/admin"
 	"epdg/internal/gateway"
+	"epdg/internal/journal"
 	"epdg/internal/lab"
 	"epdg/internal/node"
 	"epdg/internal/pki"
 	"epdg/internal/testutil"
 	"epdg/internal/testutil/simnet"
+	"epdg/internal/trace"
 	"epdg/pgw/s2b"
 )
 
@@ -79,6 +82,13 @@ type world struct {
 	mu       sync.Mutex
 	stations []*ue.Station
 	links    int
+	records  []admin.Record
+}
+
+func (w *world) keepRecord(r admin.Record) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.records = append(w.records, r)
 }
 
 // run fails the test if, with every handset gone, the gateway or its AAA server still holds anything.
@@ -158,7 +168,7 @@ limits: {%s}
 	client := aaa.NewClient(aaa.Options{Interface: node.AAAInterface(c), Host: "epdg", Realm: "realm", Peers: peers, Dial: w.streams.Dial, Log: quiet})
 	client.AwaitPeers(w.Context())
 	w.gateway = gateway.New(gateway.Options{
-		Config: c, Identity: files.Identity, Policy: files.Policy, Credential: files.Credential,
+		Tracer: trace.New(c.Admin.Failures), Timed: func(string, time.Duration) {}, Ended: w.keepRecord,
 		Send: func(path ike.Path, message []byte) {
 			if path.Local.Port() == 4500 {
 				message = append(make([]byte, 4), message...)
@@ -166,8 +176,8 @@ limits: {%s}
 			w.net.Send(path.Local, path.Remote, message)
 		},
 		AAA: client, Stub: stub, S2b: pgws, RADIUS: w.logins,
-		Datapath: testutil.Must(datapath.New(datapath.Options{Egress: lab.NewEchoPDN()})), Log: w.log.Logger(),
-	})
+		Datapath: testutil.Must(datapath.New(datapath.Options{Egress: lab.NewEchoPDN()})), Log: journal.NewLog(&w.log, c.Log).Logger,
+	}, files.Settings)
 	for _, addr := range lab.SWuAddr.Both() {
 		for port, marker := range map[uint16]int{500: 0, 4500: 4} {
 			w.net.Handle(netip.AddrPortFrom(addr, port), func(d simnet.Datagram) {
@@ -178,7 +188,7 @@ limits: {%s}
 }
 
 func (w *world) startAAA(name string, files *node.Files) aaa.Peer {
-	options := node.AAAServerOptions(w.config, files, w.log.Logger())
+	options := node.AAAServerOptions(files, w.log.Logger())
 	options.Host, options.Realm, options.Peers, options.StateDir = name, "realm", simnet.Diallers, w.TempDir()
 	started := testutil.Must(server.Start(w.streams.Listen(name), options))
 	w.Cleanup(func() { testutil.OK(w, started.Close()) })
@@ -198,7 +208,7 @@ func (w *world) wantTunnels(n int) {
 	w.Helper()
 	time.Sleep(time.Second) // for what is on its way
 	s := w.gateway.Status()
-	if s.Tunnels != n || len(w.gateway.Tunnels()) != n || s.PDNConnections != n || s.ChildSAs != n || w.aaaSessions() != n {
+	if s.Tunnels != n || len(w.gateway.Tunnels(admin.Query{})) != n || s.PDNConnections != n || s.ChildSAs != n || w.aaaSessions() != n {
 		w.Errorf("got %+v and %d AAA sessions, want %d tunnels", s, w.aaaSessions(), n)
 	}
 }

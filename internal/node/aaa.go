@@ -36,12 +36,29 @@ func AAAInterface(c *config.Config) aaa.Interface {
 
 // startAAA runs the built-in server if there are subscribers for it, and connects the client.
 func (n *Node) startAAA(files *Files) (*aaa.Client, error) {
-	c := n.options.Config
+	c := n.options.Files.Config
 	options := aaa.Options{
 		Interface: AAAInterface(c), Host: ownHost(c), Realm: ownRealm(c), DestinationRealm: serverRealm(c),
-		Timeout: c.AAA.Timeout, Watchdog: c.AAA.Watchdog, Dial: n.options.Dial, Log: n.options.Log,
+		Timeout: c.AAA.Timeout, Watchdog: c.AAA.Watchdog, Tries: c.AAA.Tries, Timeouts: c.AAA.Timeouts, Redirects: c.AAA.Redirects, Reconnect: c.AAA.Reconnect,
+		Peers: aaaPeers(files), Dial: n.options.Dial, Log: n.options.Log,
 	}
-	for _, listed := range c.AAA.Peers {
+	if files.Subscribers != nil {
+		own, err := StartAAAServer(files, n.options.Log)
+		if err = n.keep(own, err); err != nil {
+			return nil, err
+		}
+		n.aaaServer, options.Peers = own, []aaa.Peer{{Address: own.Address.String()}}
+	}
+	client := aaa.NewClient(options)
+	n.undoWithin(c, client.Close)
+	ctx, cancel := context.WithTimeout(context.Background(), c.AAA.Timeout)
+	defer cancel()
+	client.AwaitPeers(ctx)
+	return client, nil
+}
+
+func aaaPeers(files *Files) (peers []aaa.Peer) {
+	for _, listed := range files.Config.AAA.Peers {
 		peer := aaa.Peer{
 			Address: listed.Address, SCTP: listed.Transport == config.TransportSCTP, Priority: listed.Priority, Weight: listed.Weight, Agent: listed.Agent,
 		}
@@ -49,21 +66,9 @@ func (n *Node) startAAA(files *Files) (*aaa.Client, error) {
 			peer.TLS = files.TLS.Clone()
 			peer.TLS.ServerName = listed.ServerName
 		}
-		options.Peers = append(options.Peers, peer)
+		peers = append(peers, peer)
 	}
-	if files.Subscribers != nil {
-		own, err := StartAAAServer(c, files, n.options.Log)
-		if err = n.keep(own, err); err != nil {
-			return nil, err
-		}
-		options.Peers = []aaa.Peer{{Address: own.Address.String()}}
-	}
-	client := aaa.NewClient(options)
-	n.undoWithin(client.Close)
-	ctx, cancel := context.WithTimeout(context.Background(), c.AAA.Timeout)
-	defer cancel()
-	client.AwaitPeers(ctx)
-	return client, nil
+	return peers
 }
 
 // AAAServer is the built-in one, running.
@@ -80,12 +85,13 @@ func (s *AAAServer) Close() error { return s.parts.Close() }
 func AAASocket(c *config.Config) string { return filepath.Join(string(c.State.Dir), "aaa.sock") }
 
 // AAAServerOptions returns those of the built-in AAA server, but for its RADIUS socket.
-func AAAServerOptions(c *config.Config, files *Files, log *slog.Logger) server.Options {
-	settings := c.AAAServer
+func AAAServerOptions(files *Files, log *slog.Logger) server.Options {
+	c, settings := files.Config, files.Config.AAAServer
 	options := server.Options{
 		Host: cmp.Or(settings.OriginHost, "aaa."+serverRealm(c)), Realm: serverRealm(c),
-		Subscribers: files.Subscribers, Peers: admitted(c), StateDir: string(c.State.Dir), Log: log,
-		SIMForUSIM: settings.SIMForUSIM, EmergencyTLS: files.EmergencyTLS,
+		Subscribers: files.Subscribers, Admission: admission(files), StateDir: string(c.State.Dir), Log: log,
+		SIMForUSIM: settings.SIMForUSIM, Connections: settings.Connections, Sessions: settings.Sessions, Conversations: settings.Conversations,
+		EAPTimeout: settings.EAPTimeout, RequestTimeout: settings.RequestTimeout,
 		EAP: simaka.Policy{
 			FastRuns: settings.FastReauth.Runs, FastFor: settings.FastReauth.Lifetime,
 			ProtectResults: settings.ProtectedResults, AskIdentity: settings.AskIdentity, Network: "WLAN", // TS 24.302 8.1.1.2
@@ -96,14 +102,20 @@ func AAAServerOptions(c *config.Config, files *Files, log *slog.Logger) server.O
 			options.EAP.Names.Secret = []byte(names.Secret)
 		}
 	}
-	for _, client := range settings.RADIUS.Clients {
-		options.AccessPoints = append(options.AccessPoints, server.AccessPoint{Network: client.Address.Prefix, Secret: string(client.Secret), Trusted: client.Trusted})
-	}
 	return options
 }
 
+func admission(files *Files) server.Admission {
+	a := server.Admission{Peers: admitted(files.Config), EmergencyTLS: files.EmergencyTLS}
+	for _, client := range files.Config.AAAServer.RADIUS.Clients {
+		a.AccessPoints = append(a.AccessPoints, server.AccessPoint{Network: client.Address.Prefix, Secret: string(client.Secret), Trusted: client.Trusted})
+	}
+	return a
+}
+
 // StartAAAServer returns once gateways can connect.
-func StartAAAServer(c *config.Config, files *Files, log *slog.Logger) (*AAAServer, error) {
+func StartAAAServer(files *Files, log *slog.Logger) (*AAAServer, error) {
+	c := files.Config
 	listener, err := listenAAA(c.AAAServer)
 	if err != nil {
 		return nil, c.Problem("aaa_server.listen", explainListen(err))
@@ -111,7 +123,7 @@ func StartAAAServer(c *config.Config, files *Files, log *slog.Logger) (*AAAServe
 	if c.AAAServer.Transport == config.TransportTLS {
 		listener = tls.NewListener(listener, files.TLS)
 	}
-	options, s := AAAServerOptions(c, files, log), &AAAServer{Address: listener.Addr()}
+	options, s := AAAServerOptions(files, log), &AAAServer{Address: listener.Addr()}
 	if options.RADIUS, err = listenUDP(c, "aaa_server.radius.listen", c.AAAServer.RADIUS.Listen); err != nil {
 		listener.Close()
 		return nil, err

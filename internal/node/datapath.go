@@ -18,7 +18,7 @@ import (
 
 // openDatapath completes the gateway's options.
 func (n *Node) openDatapath(g *gateway.Options) (err error) {
-	c := n.options.Config
+	c := n.options.Files.Config
 	options := datapath.Options{
 		Endpoints: endpoints(c), Egress: n.options.Egress, MTU: c.Datapath.MTU,
 		Control: func(path datapath.Path, message []byte) { n.Deliver(ike.Path(path), message) },
@@ -42,7 +42,7 @@ func (n *Node) openDatapath(g *gateway.Options) (err error) {
 }
 
 func (n *Node) useGTP(options *datapath.Options) error {
-	c := n.options.Config
+	c := n.options.Files.Config
 	sides, err := findSides(c)
 	if err != nil {
 		return err
@@ -54,12 +54,12 @@ func (n *Node) useGTP(options *datapath.Options) error {
 }
 
 func (n *Node) useBreakout(options *datapath.Options) error {
-	c := n.options.Config
+	c := n.options.Files.Config
 	egress, sides, err := openBreakout(c, []uint16{c.SWu.Port, c.SWu.NATPort}, n.options.Log)
 	if err != nil {
 		return err
 	}
-	options.Egress, options.PlainESP = egress, true
+	n.egress, options.Egress, options.PlainESP = egress, egress, true
 	if err = n.chooseMode(options, xdp.Options{Interfaces: sides.xdp, TunnelDevice: egress.Index()}); err != nil {
 		egress.Close()
 	}

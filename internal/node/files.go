@@ -8,25 +8,23 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
-	"time"
 
 	"epdg/aaa/server"
 	"epdg/config"
 	"epdg/ike"
 	"epdg/ike/suite"
+	"epdg/internal/gateway"
 	"epdg/internal/identity"
 	"epdg/internal/pki"
 )
 
-// Files is what a configuration refers to.
+// Files is a configuration, and what that refers to.
 type Files struct {
-	Identity     string
-	Policy       suite.Policy
-	Credential   *ike.Credential     // nil with no certificate
+	gateway.Settings
 	Subscribers  *server.Subscribers // nil unless the built-in AAA server is to run
 	TLS          *tls.Config         // for Diameter
 	EmergencyTLS *tls.Config         // nil unless that server is to admit handsets with no UICC
+	Console      []tls.Certificate   // none for HTTP
 	forGateway   bool
 	Warnings     []string // about the certificate
 }
@@ -40,15 +38,27 @@ func gatewayName(c *config.Config) string {
 	return plmn(c).GatewayName()
 }
 
+// Open reads a program's configuration and what that refers to. The error has every problem of both.
+func Open(program config.Program, path string, environment []string) (files *Files, _ error) {
+	_, err := config.Loader{For: program, Environment: environment, Check: func(c *config.Config) (err error) {
+		files, err = Load(c)
+		return err
+	}}.Load(path)
+	return files, err
+}
+
 // Load reads and checks what the configuration refers to. The error has every problem.
 func Load(c *config.Config) (*Files, error) {
-	f := &Files{Identity: cmp.Or(c.SWu.Identity, gatewayName(c)), Policy: suite.Level(c.SWu.Algorithms).Policy()}
+	f := &Files{Settings: gateway.Settings{Config: c, Identity: cmp.Or(c.SWu.Identity, gatewayName(c)), Policy: suite.Level(c.SWu.Algorithms).Policy()}}
 	var errs []error
 	if f.forGateway = c.Program() == config.ForGateway; f.forGateway {
 		errs = append(errs,
 			parseProposals(c, "swu.ike_proposals", c.SWu.IKEProposals, suite.ParseIKE, &f.Policy.IKE),
 			parseProposals(c, "swu.esp_proposals", c.SWu.ESPProposals, suite.ParseESP, &f.Policy.ESP),
 			f.loadCredential(c), f.loadTLS(c, "aaa.tls", c.AAA.TLS))
+		var err error
+		f.Console, err = loadKeyPair(c, "admin.console.", c.Admin.Console.Certificate, c.Admin.Console.Key)
+		errs = append(errs, err)
 	} else if c.Program() == config.ForAAAServer {
 		errs = append(errs, f.loadTLS(c, "aaa_server.tls", c.AAAServer.TLS))
 	}
@@ -118,9 +128,6 @@ func (f *Files) loadTLS(c *config.Config, key string, files config.TLS) (err err
 		}
 		f.TLS.ClientCAs, f.TLS.ClientAuth = f.TLS.RootCAs, tls.RequireAndVerifyClientCert
 	}
-	if files.Certificate == "" {
-		return nil
-	}
 	f.TLS.Certificates, err = loadKeyPair(c, key+".", files.Certificate, files.Key)
 	return err
 }
@@ -140,6 +147,9 @@ func (f *Files) loadEmergencyTLS(c *config.Config) (err error) {
 
 // loadKeyPair takes what the names of the two settings begin with.
 func loadKeyPair(c *config.Config, keys string, certificate, key config.Path) ([]tls.Certificate, error) {
+	if certificate == "" || key == "" {
+		return nil, nil
+	}
 	chain, err := pki.LoadChain(string(certificate))
 	if err != nil {
 		return nil, c.Problem(keys+"certificate", err)
@@ -157,28 +167,4 @@ func tlsCertificate(chain []*x509.Certificate, key crypto.Signer) tls.Certificat
 		own.Certificate = append(own.Certificate, certificate.Raw)
 	}
 	return own
-}
-
-// Findings describes the files.
-func (f *Files) Findings() (findings []Finding) {
-	if f.Subscribers != nil {
-		findings = append(findings, Finding{f.Subscribers.Len() > 0, "subscribers", fmt.Sprintf("%d for the built-in AAA server", f.Subscribers.Len())})
-	}
-	if !f.forGateway {
-		return findings
-	}
-	if f.Credential == nil {
-		findings = append(findings, Finding{true, "certificate", "none, so only handsets that offer EAP-only authentication can attach"})
-	} else {
-		leaf := f.Credential.Chain[0]
-		detail := fmt.Sprintf("for %s, until %s", strings.Join(leaf.DNSNames, ", "), leaf.NotAfter.Format(time.DateOnly))
-		if f.Warnings == nil {
-			detail += "; it meets TS 33.234 6.6A"
-		}
-		findings = append(findings, Finding{true, "certificate", detail})
-	}
-	for _, warning := range f.Warnings {
-		findings = append(findings, Finding{false, "certificate", warning})
-	}
-	return findings
 }

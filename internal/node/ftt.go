@@ -12,15 +12,18 @@ import (
 )
 
 // prepareFTT returns nil if firewall traversal is off. Nothing arrives until [Node.listenFTT].
-func (n *Node) prepareFTT(files *Files) *ftt.Server {
+func (n *Node) prepareFTT() *ftt.Server {
 	const slack = 20 * time.Second // for TLS before an attach, and for the Delete after a tunnel
-	c := n.options.Config
+	c := n.options.Files.Config
 	settings := c.SWu.FirewallTraversal
 	if !settings.Enabled {
 		return nil
 	}
 	return ftt.NewServer(ftt.Options{
-		TLS: &tls.Config{MinVersion: tls.VersionTLS12, Certificates: []tls.Certificate{tlsCertificate(files.Credential.Chain, files.Credential.Key)}},
+		TLS: serverTLS(func() *tls.Certificate {
+			own := n.files.Load().Credential
+			return new(tlsCertificate(own.Chain, own.Key))
+		}),
 		IKE: func(path ftt.Path, message []byte) {
 			n.Deliver(ike.Path{Local: path.Local, Remote: path.Remote, Stream: true}, message)
 		},
@@ -28,12 +31,12 @@ func (n *Node) prepareFTT(files *Files) *ftt.Server {
 			n.datapath.ReceiveStream(datapath.Path{Local: path.Local, Remote: path.Remote, Stream: true}, packet)
 		},
 		Connections: settings.Connections, UnclaimedPerAddress: settings.UnclaimedPerAddress,
-		Patience: c.SWu.HandshakeTimeout + slack, Keepalive: settings.Keepalive, Log: n.options.Log,
+		Patience: c.SWu.HandshakeTimeout + slack, Timeout: settings.Timeout, Keepalive: settings.Keepalive, Log: n.options.Log,
 	})
 }
 
 func (n *Node) listenFTT() error {
-	c := n.options.Config
+	c := n.options.Files.Config
 	for _, addr := range c.SWu.Addresses {
 		listener, err := net.Listen("tcp", netip.AddrPortFrom(addr, c.SWu.FirewallTraversal.Port).String())
 		if err != nil {

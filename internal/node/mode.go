@@ -2,6 +2,7 @@ package node
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
 	"runtime"
 	"slices"
@@ -41,7 +42,7 @@ func describeXFRM(lacking xfrm.Lacking) string {
 
 // chooseMode sets up the offload that datapath.mode calls for.
 func (n *Node) chooseMode(options *datapath.Options, wanted xdp.Options) error {
-	c := n.options.Config
+	c := n.options.Files.Config
 	wanted.Endpoints, wanted.Tunnels, wanted.MTU = options.Endpoints, c.Limits.Tunnels, options.MTU
 	// Go does a train for a third of the work, but on one core for each direction, and XDP on them all.
 	const fewCores = 6
@@ -76,10 +77,15 @@ func (r *report) noteMode(c *config.Config, sides sides) {
 		}
 		err := xdp.Probe()
 		if err == nil && len(sides.xdp) == 0 {
-			err = errors.New("xdp: no Ethernet interface faces the handsets")
+			err = errors.New("xdp: no Ethernet interface faces the handsets; name one in datapath.interfaces")
 		}
 		return "the kernel takes its programs", err
 	})
+	if err != nil {
+		err = fmt.Errorf("%w; or set datapath.mode to auto", err)
+	} else if mode == config.ModeUserspace && c.Datapath.Mode == config.ModeAuto {
+		err = fmt.Errorf("userspace, which is slower: %s", why)
+	}
 	r.note("datapath", err, string(mode)+": "+why)
 }
 

@@ -4,25 +4,36 @@ package node
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"net"
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"epdg/config"
 	"epdg/datapath"
+	"epdg/datapath/breakout"
 	"epdg/ike"
 	"epdg/internal/admin"
 	"epdg/internal/ftt"
 	"epdg/internal/gateway"
+	"epdg/internal/journal"
 	"epdg/internal/socket"
+	"epdg/internal/trace"
 )
 
 // Options configure a [Node].
 type Options struct {
-	Config *config.Config
-	Log    *slog.Logger
+	Files *Files
+	// Environment is what a reload takes variables from.
+	Environment []string
+	Version     string
+	Log         *slog.Logger
+	// ConfigureLog, if set, is called by a reload.
+	ConfigureLog func(config.Log)
 	// Egress, if set, replaces local breakout. The node then needs no privilege, and takes ESP in UDP only.
 	Egress datapath.Egress
 	// Dial, if set, opens the Diameter connections. A node that is started in
@@ -33,16 +44,27 @@ type Options struct {
 // Node is a running gateway with all its parts.
 type Node struct {
 	*gateway.Gateway
-	options  Options
-	datapath *datapath.Datapath
-	ftt      *ftt.Server                     // nil if firewall traversal is off
-	sockets  map[netip.AddrPort]*socket.Conn // for IKE without the NAT port's marker
+	options   Options
+	datapath  *datapath.Datapath
+	ftt       *ftt.Server                     // nil if firewall traversal is off
+	sockets   map[netip.AddrPort]*socket.Conn // for IKE without the NAT port's marker
+	egress    *breakout.Egress                // nil unless there is local breakout
+	aaaServer *AAAServer                      // nil unless it is in process
+	records   journal.Records[admin.Record]
+	started   time.Time
 	parts
+
+	files        atomic.Pointer[Files] // the latest
+	reloadFailed atomic.Bool
+	reloading    sync.Mutex
+	pools        []breakout.Pool // that are routed
+	closed       bool
 }
 
 // Start returns once handsets can attach.
 func Start(options Options) (*Node, error) {
-	n := &Node{options: options, sockets: map[netip.AddrPort]*socket.Conn{}}
+	n := &Node{options: options, sockets: map[netip.AddrPort]*socket.Conn{}, started: time.Now(), pools: pools(options.Files.Config)}
+	n.files.Store(options.Files)
 	if err := n.start(); err != nil {
 		_ = n.Close()
 		return nil, err
@@ -51,10 +73,10 @@ func Start(options Options) (*Node, error) {
 }
 
 func (n *Node) start() error {
-	c := n.options.Config
-	files, err := Load(c)
-	if err != nil {
-		return err
+	files, c, metrics := n.options.Files, n.options.Files.Config, admin.NewMetrics()
+	records, err := journal.OpenRecords(string(c.Log.Records))
+	if err = n.keep(&n.records, errors.Join(err, n.records.Use(records))); err != nil {
+		return c.Problem("log.records", err)
 	}
 	for _, warning := range files.Warnings {
 		n.options.Log.Warn("handsets may refuse the certificate", "cause", warning)
@@ -66,7 +88,10 @@ func (n *Node) start() error {
 		}
 		n.sockets[conn.Local()] = conn
 	}
-	options := gateway.Options{Config: c, Identity: files.Identity, Policy: files.Policy, Credential: files.Credential, Send: n.send, Log: n.options.Log}
+	options := gateway.Options{
+		Send: n.send, Log: n.options.Log, Tracer: trace.New(c.Admin.Failures),
+		Timed: metrics.Time, Ended: func(record admin.Record) { n.records.Write(record, n.options.Log) },
+	}
 	if options.AAA, err = n.startAAA(files); err != nil {
 		return err
 	}
@@ -79,27 +104,23 @@ func (n *Node) start() error {
 	if err != nil {
 		return err
 	}
-	n.ftt = n.prepareFTT(files)
+	n.ftt = n.prepareFTT()
 	if err := n.openDatapath(&options); err != nil {
 		return err
 	}
 	if options.FTT = n.ftt; n.ftt != nil {
 		n.parts = append(n.parts, n.ftt.Close)
 	}
-	n.Gateway = gateway.New(options)
-	if n.undoWithin(n.Gateway.Close); n.ftt != nil {
+	n.Gateway = gateway.New(options, files.Settings)
+	if n.undoWithin(c, n.Gateway.Close); n.ftt != nil {
 		if err := n.listenFTT(); err != nil {
 			return err
 		}
 	}
-	if err := n.keep(admin.ServeAPI(string(c.Admin.Socket), n.Gateway)); err != nil {
+	if err := n.serveAdmin(metrics); err != nil {
 		return err
 	}
-	if c.Admin.Listen != "" {
-		if err := n.keep(admin.ServeMetrics(c.Admin.Listen, n.Gateway)); err != nil {
-			return err
-		}
-	}
+	files.Subscribers = nil // a reload must be able to free them
 	n.receive()
 	return nil
 }
@@ -155,4 +176,9 @@ func (n *Node) Ports(addr netip.Addr) (port, natPort uint16) {
 }
 
 // Close deletes the tunnels, and undoes the start.
-func (n *Node) Close() error { return n.parts.Close() }
+func (n *Node) Close() error {
+	n.reloading.Lock()
+	n.closed = true
+	n.reloading.Unlock()
+	return n.parts.Close()
+}

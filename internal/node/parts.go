@@ -6,11 +6,9 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"time"
-)
 
-// partingTime is how long a stopping gateway waits for each of its handsets, its PGWs and its AAA servers.
-const partingTime = 2 * time.Second
+	"epdg/config"
+)
 
 // parts are how to stop what has been started, in the order of starting.
 type parts []func() error
@@ -22,9 +20,9 @@ func (p *parts) keep(resource io.Closer, err error) error {
 	return err
 }
 
-func (p *parts) undoWithin(stop func(context.Context)) {
+func (p *parts) undoWithin(c *config.Config, stop func(context.Context)) {
 	*p = append(*p, func() error {
-		ctx, cancel := context.WithTimeout(context.Background(), partingTime)
+		ctx, cancel := context.WithTimeout(context.Background(), c.StopTimeout)
 		defer cancel()
 		stop(ctx)
 		return nil

@@ -21,14 +21,17 @@ import (
 
 // NewStub returns the PGW stub for the configured APNs.
 func NewStub(c *config.Config) *pgw.Stub {
-	var apns []pgw.APN
+	return pgw.NewStub(stubAPNs(c), c.Limits.PDNConnectionsPerUE)
+}
+
+func stubAPNs(c *config.Config) (apns []pgw.APN) {
 	for _, apn := range c.APNs {
 		apns = append(apns, pgw.APN{
 			Name: apn.Name, IPv4Pool: apn.IPv4Pool, IPv6Pool: apn.IPv6Pool,
 			DNS: apn.DNS, PCSCF: apn.PCSCF, ConnectionsPerUE: apn.MaxConnectionsPerUE, Emergency: apn.IsEmergency(),
 		})
 	}
-	return pgw.NewStub(apns, c.Limits.PDNConnectionsPerUE)
+	return apns
 }
 
 // openS2b counts a start only once it has the port, so that a second process cannot move the counter of a running one.
@@ -44,30 +47,35 @@ func openS2b(c *config.Config, key string, addr netip.Addr, counter string, log 
 		conn.Close()
 		return s2b.Node{}, c.Problem("state.dir", err)
 	}
-	return s2b.Node{Conn: conn, Address: addr, Restarts: restarts, T3: c.PGW.T3, N3: c.PGW.N3, Echo: c.PGW.Echo, Log: log}, nil
+	return s2b.Node{Conn: conn, Address: addr, Restarts: restarts, T3: c.PGW.T3, N3: c.PGW.N3, Echo: c.PGW.Echo, DeadAfter: c.PGW.DeadAfter, Log: log}, nil
 }
 
 func (n *Node) startS2b() (*s2b.Client, error) {
-	c := n.options.Config
+	c := n.options.Files.Config
 	local, err := openS2b(c, "pgw.address", c.PGW.Address, "s2b.db", n.options.Log)
 	if err != nil {
 		return nil, err
 	}
 	client := NewS2bClient(c, local)
-	n.undoWithin(client.Close)
+	n.undoWithin(c, client.Close)
 	return client, nil
 }
 
 // NewS2bClient starts the gateway's end of S2b.
 func NewS2bClient(c *config.Config, local s2b.Node) *s2b.Client {
-	options := s2b.ClientOptions{Node: local, MCC: c.PLMN.MCC, MNC: c.PLMN.MNC, BareAPN: c.PGW.BareAPN}
+	options := s2b.ClientOptions{Node: local, MCC: c.PLMN.MCC, MNC: c.PLMN.MNC, BareAPN: c.PGW.BareAPN, DNSTimeout: c.PGW.DNSTimeout, Candidates: c.PGW.Candidates}
+	options.PGWs, options.DNS = listedPGWs(c)
+	return s2b.NewClient(options)
+}
+
+func listedPGWs(c *config.Config) (listed []s2b.PGW, dns []netip.AddrPort) {
 	for _, peer := range c.PGW.Peers {
-		options.PGWs = append(options.PGWs, s2b.PGW(peer))
+		listed = append(listed, s2b.PGW(peer))
 	}
 	for _, server := range c.PGW.DNS {
-		options.DNS = append(options.DNS, server.AddrPort)
+		dns = append(dns, server.AddrPort)
 	}
-	return s2b.NewClient(options)
+	return listed, dns
 }
 
 // NewS2bServer starts the control plane of the stub behind S2b.

@@ -28,7 +28,10 @@ func listenUDP(c *config.Config, key string, addr netip.AddrPort) (net.PacketCon
 
 // RADIUSOptions returns those of the client for the APNs that have external_auth, but for its sockets.
 func RADIUSOptions(c *config.Config, log *slog.Logger) radius.Options {
-	options := radius.Options{Servers: map[string][]radius.Server{}, Name: cmp.Or(c.RADIUS.NASIdentifier, ownHost(c)), Timeout: c.RADIUS.Timeout, Log: log}
+	options := radius.Options{
+		Servers: map[string][]radius.Server{}, Name: cmp.Or(c.RADIUS.NASIdentifier, ownHost(c)), Log: log,
+		Timeout: c.RADIUS.Timeout, Tries: c.RADIUS.Tries, HoldDown: c.RADIUS.HoldDown, Requests: c.RADIUS.Requests,
+	}
 	for _, apn := range c.APNs {
 		for _, s := range apn.ExternalAuth.RADIUS {
 			options.Servers[apn.Name] = append(options.Servers[apn.Name], radius.Server{Address: s.Address, AccountingPort: s.AccountingPort, Secret: string(s.Secret)})
@@ -43,7 +46,7 @@ func (p *parts) startRADIUS(c *config.Config, log *slog.Logger) (_ *radius.Clien
 		return nil, err
 	}
 	client := radius.NewClient(options)
-	p.undoWithin(client.Close)
+	p.undoWithin(c, client.Close)
 	return client, nil
 }
 

@@ -94,7 +94,7 @@ func LoadKey(path string, leaf *x509.Certificate) (crypto.Signer, error) {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	if public, ok := key.Public().(interface{ Equal(crypto.PublicKey) bool }); !ok || !public.Equal(leaf.PublicKey) {
-		return nil, fmt.Errorf("%s is not the key of the first certificate", path)
+		return nil, fmt.Errorf("%s is not the key of the first certificate; name the key that it was issued for", path)
 	}
 	return key, nil
 }

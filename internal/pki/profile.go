@@ -22,6 +22,9 @@ const (
 	maxRSABits        = 4096
 )
 
+// renewalTime is how long before its end a certificate is warned of.
+const renewalTime = 21 * 24 * time.Hour
+
 // mayBeCritical are key usage, subject alternative name, basic constraints and name constraints.
 var mayBeCritical = []asn1.ObjectIdentifier{{2, 5, 29, 15}, {2, 5, 29, 17}, {2, 5, 29, 19}, {2, 5, 29, 30}}
 
@@ -65,7 +68,9 @@ func Check(chain []*x509.Certificate, identity string) (faults []string) {
 func checkOne(cert *x509.Certificate) (faults []string) {
 	add := func(format string, args ...any) { faults = append(faults, fmt.Sprintf(format, args...)) }
 	if now := time.Now(); now.Before(cert.NotBefore) || now.After(cert.NotAfter) {
-		add("is valid only from %s to %s", cert.NotBefore.Format(time.DateOnly), cert.NotAfter.Format(time.DateOnly))
+		add("is valid only from %s to %s; renew it, or set the clock", cert.NotBefore.Format(time.DateOnly), cert.NotAfter.Format(time.DateOnly))
+	} else if cert.NotAfter.Sub(now) < renewalTime {
+		add("runs out on %s; renew it, and run `epdg reload`", cert.NotAfter.Format(time.DateOnly))
 	}
 	if key, ok := cert.PublicKey.(*rsa.PublicKey); ok && (key.N.BitLen() < minRSABits || key.N.BitLen() > maxRSABits) {
 		add("has an RSA key of %d bits, not of %d to %d (TS 33.234 6.6A d)", key.N.BitLen(), minRSABits, maxRSABits)

@@ -31,6 +31,8 @@ const subscriberCount = 10
 type Options struct {
 	PLMN      identity.PLMN
 	Addresses []netip.Addr
+	// System leaves the socket and the state in /run and /var, not beside the file.
+	System bool
 }
 
 // Subscriber is a row of the subscriber file.
@@ -61,6 +63,7 @@ func Write(dir string, options Options) (*Kit, error) {
 		return nil, err
 	}
 	kit.Files = append(kit.Files, File{ConfigName, "the settings", 0o644, config.Bytes()})
+	kit.Files = append(kit.Files, File{"console.token", "what the console asks for", 0o600, []byte(rand.Text() + "\n")})
 	kit.addSubscribers(options.PLMN)
 	if err := kit.addCertificates(options.PLMN); err != nil {
 		return nil, err

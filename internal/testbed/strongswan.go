@@ -131,8 +131,9 @@ secrets {
 // StrongSwan is a running handset. Its connection is "phone", and that has the child "default".
 type StrongSwan struct {
 	*Process
-	t   testing.TB
-	dir string
+	Host *lab.Host
+	t    testing.TB
+	dir  string
 }
 
 // StartStrongSwan starts the daemon and loads its settings, but does not attach.
@@ -143,7 +144,7 @@ func StartStrongSwan(t testing.TB, host *lab.Host, handset Handset) *StrongSwan 
 		testutil.Missing(t, "strongSwan's USIM plugin")
 	}
 	// A short name, since a socket goes in it.
-	s := &StrongSwan{t: t, dir: testutil.Must(os.MkdirTemp("", "charon"))}
+	s := &StrongSwan{Host: host, t: t, dir: testutil.Must(os.MkdirTemp("", "charon"))}
 	t.Cleanup(func() { _ = os.RemoveAll(s.dir) })
 	for _, name := range []string{"strongswan.conf", "swanctl.conf", "triplets.dat"} {
 		var text bytes.Buffer

@@ -21,6 +21,7 @@ func (c clientOwner) Handle(peer netip.Addr, request *gtpc.Message) *gtpc.Messag
 	if s == nil || s.state != up || peer != s.peer && peer != s.asked {
 		return request.Response(0, gtpc.ContextNotFound.IE())
 	}
+	c.endpoint.Tap(request, s.listener)
 	var ies gtpc.IEs
 	switch request.Type {
 	case gtpc.CreateBearerRequest:

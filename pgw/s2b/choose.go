@@ -11,9 +11,6 @@ import (
 	"epdg/internal/identity"
 )
 
-// maxCandidates bounds the PGWs that one attach tries.
-const maxCandidates = 8
-
 // choose returns the PGWs to try, with those that are known to be silent last (TS 23.402 4.5.1).
 func (c *Client) choose(ctx context.Context, r *Request) ([]netip.Addr, error) {
 	candidates, err := c.candidates(ctx, r)
@@ -31,7 +28,7 @@ func (c *Client) choose(ctx context.Context, r *Request) ([]netip.Addr, error) {
 		}
 	}
 	candidates = append(answering, silent...)
-	return candidates[:min(len(candidates), maxCandidates)], nil
+	return candidates[:min(len(candidates), cmp.Or(c.options.Candidates, 8))], nil
 }
 
 // candidates returns an error that explains an empty list.
@@ -41,17 +38,18 @@ func (c *Client) candidates(ctx context.Context, r *Request) (found []netip.Addr
 			found = append(found, addr)
 		}
 	}
+	d := c.directory.Load()
 	switch {
 	case found != nil:
 		return found, nil
-	case r.Anchor.Host != "" && c.resolver != nil:
-		return c.resolver.findNode(ctx, r.Anchor.Host)
+	case r.Anchor.Host != "" && d.resolver != nil:
+		return d.resolver.findNode(ctx, r.Anchor.Host)
 	case r.Anchor.Addresses != nil:
 		return nil, fmt.Errorf("the AAA server names %v, which cannot be reached from %s", r.Anchor.Addresses, c.options.Address)
-	case c.resolver != nil:
-		found, err = c.resolver.findService(ctx, identity.APNDomain(r.APN, r.OperatorID))
+	case d.resolver != nil:
+		found, err = d.resolver.findService(ctx, identity.APNDomain(r.APN, r.OperatorID))
 	}
-	for _, listed := range c.options.PGWs {
+	for _, listed := range d.listed {
 		if len(listed.APNs) == 0 || slices.Contains(listed.APNs, r.APN) {
 			found = append(found, listed.Address)
 		}

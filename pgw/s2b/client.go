@@ -1,16 +1,20 @@
 package s2b
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"epdg/internal/gtpu"
 	"epdg/internal/identity"
 	"epdg/pgw/s2b/internal/gtpc"
+	"epdg/tap"
 )
 
 // ClientOptions configure a [Client].
@@ -21,6 +25,10 @@ type ClientOptions struct {
 	PGWs []PGW
 	// DNS are the servers to find PGWs with.
 	DNS []netip.AddrPort
+	// DNSTimeout is for each of those; 1 s by default.
+	DNSTimeout time.Duration
+	// Candidates bounds the PGWs that one attach tries; 8 by default.
+	Candidates int
 	// BareAPN leaves the operator identifier out of the APN.
 	BareAPN bool
 }
@@ -33,10 +41,10 @@ type PGW struct {
 
 // Client is the ePDG's end. It is safe for concurrent use.
 type Client struct {
-	options  ClientOptions
-	plmn     identity.PLMN
-	endpoint *gtpc.Endpoint
-	resolver *resolver // nil with no DNS servers
+	options   ClientOptions
+	plmn      identity.PLMN
+	endpoint  *gtpc.Endpoint
+	directory atomic.Pointer[directory]
 
 	mu       sync.Mutex          // guards the sessions too
 	byTEID   map[uint32]*Session // ours, of both planes
@@ -52,14 +60,42 @@ func NewClient(options ClientOptions) *Client {
 		byTEID: map[uint32]*Session{}, byRemote: map[gtpu.Target]*Session{}, byIMSI: map[string][]*Session{},
 	}
 	c.endpoint = c.options.newEndpoint(clientOwner{c})
-	if len(options.DNS) > 0 {
-		c.resolver = newResolver(options.DNS, options.Address.Is4())
-	}
-	for _, listed := range options.PGWs {
-		_ = c.endpoint.Hold(listed.Address) // past the limit, it is tried again with each session
-	}
+	c.directory.Store(new(directory))
+	c.SetPGWs(options.PGWs, options.DNS)
 	c.endpoint.Start()
 	return c
+}
+
+// directory is where PGWs are found.
+type directory struct {
+	listed   []PGW
+	held     []netip.Addr // of those
+	resolver *resolver    // nil with no DNS servers
+}
+
+// SetPGWs replaces the static list and the DNS servers. Sessions stay with the PGWs that they have.
+func (c *Client) SetPGWs(listed []PGW, dns []netip.AddrPort) {
+	d := &directory{listed: listed}
+	if len(dns) > 0 {
+		d.resolver = newResolver(dns, c.options.Address.Is4(), cmp.Or(c.options.DNSTimeout, time.Second))
+	}
+	for _, p := range listed {
+		if c.endpoint.Hold(p.Address) == nil { // past the limit, it is tried again with each session
+			d.held = append(d.held, p.Address)
+		}
+	}
+	for _, addr := range c.directory.Swap(d).held {
+		c.endpoint.Release(addr)
+	}
+}
+
+// PGWs reports whether each answers, of those that are listed or have sessions.
+func (c *Client) PGWs() map[netip.Addr]bool { return c.endpoint.Peers() }
+
+// Ready reports whether a listed PGW answers. With DNS it is always true, since that may name one that has not been tried.
+func (c *Client) Ready() bool {
+	d, up := c.directory.Load(), c.PGWs()
+	return d.resolver != nil || slices.ContainsFunc(d.listed, func(p PGW) bool { return up[p.Address] })
 }
 
 // Sessions returns how many are up.
@@ -154,25 +190,26 @@ func (c *Client) deleteOrphan(response *gtpc.Message) {
 	peer, teid := gtpc.PGWControl.Need(response.IEs, c.options.Address, &err)
 	ebi := gtpc.EBI.Or(gtpc.BearerContext.Or(response.IEs, nil), firstEBI)
 	if err == nil {
-		c.deleteAt(peer, teid, c.deletion(ebi, response.TEID), deleteRounds, func() {})
+		c.deleteAt(peer, c.deletion(teid, ebi, response.TEID, response.Listener), deleteRounds, func() {})
 	}
 }
 
 // deletion names our own TEID too, so that the PGW spares any session that has since been given its TEID.
-func (c *Client) deletion(ebi uint8, localTEID uint32) gtpc.IEs {
-	return gtpc.IEs{gtpc.EBI.With(ebi), gtpc.FTEID.With(gtpc.EPDGControl.At(c.options.Address, localTEID))}
+func (c *Client) deletion(teid uint32, ebi uint8, localTEID uint32, listener tap.Listener, more ...gtpc.IE) gtpc.Message {
+	ies := gtpc.IEs{gtpc.EBI.With(ebi), gtpc.FTEID.With(gtpc.EPDGControl.At(c.options.Address, localTEID))}
+	return gtpc.Message{Type: gtpc.DeleteSessionRequest, TEID: teid, IEs: append(ies, more...), Listener: listener}
 }
 
 // deleteRounds, an echo period apart, outlast any outage that the PGW does not take for our end.
 const deleteRounds = 4
 
 // deleteAt calls tried after the first round. A session left at the PGW would count against the subscriber there.
-func (c *Client) deleteAt(peer netip.Addr, teid uint32, ies gtpc.IEs, rounds int, tried func()) {
+func (c *Client) deleteAt(peer netip.Addr, request gtpc.Message, rounds int, tried func()) {
 	c.endpoint.Go(func(ctx context.Context) {
 		defer tried()
-		_, err := c.endpoint.Request(ctx, peer, &gtpc.Message{Type: gtpc.DeleteSessionRequest, TEID: teid, IEs: ies})
+		_, err := c.endpoint.Request(ctx, peer, new(request))
 		if rounds > 1 && (errors.Is(err, gtpc.ErrSilent) || errors.Is(err, gtpc.ErrBusy)) {
-			time.AfterFunc(c.options.Echo, func() { c.deleteAt(peer, teid, ies, rounds-1, func() {}) })
+			time.AfterFunc(c.options.Echo, func() { c.deleteAt(peer, request, rounds-1, func() {}) })
 		}
 	})
 }

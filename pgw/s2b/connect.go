@@ -13,6 +13,7 @@ import (
 	"epdg/internal/identity"
 	"epdg/pgw"
 	"epdg/pgw/s2b/internal/gtpc"
+	"epdg/tap"
 )
 
 // Request asks a PGW for a PDN connection.
@@ -24,6 +25,9 @@ type Request struct {
 	Gateway netip.Addr // our address on SWu
 	// Credentials, if set, are for the PGW to check. It must say that it has.
 	Credentials *pgw.Credentials
+
+	// Listener, if set, hears the session's messages.
+	Listener tap.Listener
 
 	// The rest is the AAA server's word.
 	QoS               pgw.QoS
@@ -159,7 +163,7 @@ func (c *Client) begin(asked netip.Addr, r *Request) (*Session, error) {
 	if !found {
 		return nil, fmt.Errorf("%w: no bearer identity is free", pgw.ErrUEFull)
 	}
-	s := &Session{client: c, asked: asked, settled: make(chan struct{}), handset: r.Handset, reported: r.Handset, qos: r.QoS, ambr: r.AMBR}
+	s := &Session{client: c, asked: asked, listener: r.Listener, settled: make(chan struct{}), handset: r.Handset, reported: r.Handset, qos: r.QoS, ambr: r.AMBR}
 	s.IMSI, s.APN, s.localTEID = r.IMSI, r.APN, newTEID(c.byTEID, s)
 	s.bearers = []Bearer{{ID: ebi, QoS: r.QoS, LocalTEID: newTEID(c.byTEID, s)}}
 	c.byIMSI[r.IMSI] = append(c.byIMSI[r.IMSI], s)
@@ -202,7 +206,7 @@ func (c *Client) createRequest(s *Session, r *Request) *gtpc.Message {
 	}
 	isDigits := func(text string) bool { return text != "" && len(text) <= 16 && identity.IsDigits(text) }
 	charging, badCharging := strconv.ParseUint(r.Charging, 16, 16)
-	return &gtpc.Message{Type: gtpc.CreateSessionRequest, IEs: append(gtpc.IEs{
+	return &gtpc.Message{Type: gtpc.CreateSessionRequest, Listener: s.listener, IEs: append(gtpc.IEs{
 		gtpc.IMSI.If(r.IMSI != "", r.IMSI), gtpc.MSISDN.If(isDigits(r.MSISDN), r.MSISDN), gtpc.MEI.If(isDigits(r.IMEI), r.IMEI),
 		gtpc.ServingNetwork.With(c.plmn), gtpc.RATType.With(gtpc.RATWLAN), gtpc.Indication.If(flags != 0, flags),
 		gtpc.FTEID.With(gtpc.EPDGControl.At(local, s.localTEID)),

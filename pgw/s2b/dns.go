@@ -14,6 +14,9 @@ import (
 	"epdg/internal/weighted"
 )
 
+// maxFound ends a search. It is the most candidates that a client can have.
+const maxFound = 64
+
 // maxLookups bounds the names that one search asks for, however the records refer to each other.
 const maxLookups = 32
 
@@ -46,7 +49,7 @@ func (r *resolver) findNode(ctx context.Context, host string) ([]netip.Addr, err
 }
 
 func lookUp[T dns.RR](s *search, name string, kind uint16) (records []T) {
-	if s.lookups++; s.lookups > maxLookups || len(s.found) >= maxCandidates {
+	if s.lookups++; s.lookups > maxLookups || len(s.found) >= maxFound {
 		return nil
 	}
 	all, err := s.ask(s.ctx, question{dns.CanonicalName(name), kind})

@@ -12,10 +12,9 @@ import (
 
 // Limits of the resolver.
 const (
-	dnsTimeout = time.Second // for each server
-	maxCached  = 4096
-	minTTL     = time.Second
-	maxTTL     = time.Hour
+	maxCached = 4096
+	minTTL    = time.Second
+	maxTTL    = time.Hour
 	// retryTTL is for an answer with no records, and for no answer.
 	retryTTL = 10 * time.Second
 )
@@ -23,7 +22,8 @@ const (
 // resolver asks recursive DNS servers, and keeps their answers. It is safe for concurrent use.
 type resolver struct {
 	servers []netip.AddrPort
-	ipv4    bool // the family of the addresses to find
+	ipv4    bool          // the family of the addresses to find
+	timeout time.Duration // for each server
 
 	mu    sync.Mutex
 	cache map[question]*answer
@@ -41,8 +41,8 @@ type answer struct {
 	expires time.Time // under the resolver's lock; zero until it is ready
 }
 
-func newResolver(servers []netip.AddrPort, ipv4 bool) *resolver {
-	return &resolver{servers: servers, ipv4: ipv4, cache: map[question]*answer{}}
+func newResolver(servers []netip.AddrPort, ipv4 bool, timeout time.Duration) *resolver {
+	return &resolver{servers: servers, ipv4: ipv4, timeout: timeout, cache: map[question]*answer{}}
 }
 
 // ask has one query out for a question, however many wait for it.
@@ -88,9 +88,9 @@ func (r *resolver) query(q question) (_ []dns.RR, err error) {
 	request := new(dns.Msg).SetQuestion(q.name, q.kind).SetEdns0(udpSize, false)
 	for _, server := range r.servers {
 		var response *dns.Msg
-		response, _, err = (&dns.Client{Timeout: dnsTimeout}).Exchange(request, server.String())
+		response, _, err = (&dns.Client{Timeout: r.timeout}).Exchange(request, server.String())
 		if err == nil && response.Truncated {
-			response, _, err = (&dns.Client{Net: "tcp", Timeout: dnsTimeout}).Exchange(request, server.String())
+			response, _, err = (&dns.Client{Net: "tcp", Timeout: r.timeout}).Exchange(request, server.String())
 		}
 		if err == nil {
 			if response.Rcode == dns.RcodeSuccess || response.Rcode == dns.RcodeNameError {

@@ -30,15 +30,16 @@ type Node struct {
 	// Restarts must be one more at each start (TS 23.007 18).
 	Restarts uint8
 
-	T3   time.Duration // between the tries of a request; 2 s
-	N3   int           // tries in all; 3
-	Echo time.Duration // between echo requests; 1 min
-	Log  *slog.Logger
+	T3        time.Duration // between the tries of a request; 2 s
+	N3        int           // tries in all; 3
+	Echo      time.Duration // between echo requests; 1 min
+	DeadAfter int           // missed echo requests in a row, after which a peer's sessions end; 3
+	Log       *slog.Logger
 }
 
 func (n *Node) newEndpoint(owner gtpc.Owner) *gtpc.Endpoint {
 	n.T3, n.N3, n.Echo, n.Log = cmp.Or(n.T3, 2*time.Second), cmp.Or(n.N3, 3), cmp.Or(n.Echo, time.Minute), cmp.Or(n.Log, slog.Default())
-	return gtpc.NewEndpoint(n.Conn, n.Restarts, gtpc.Timers{T3: n.T3, N3: n.N3, Echo: n.Echo}, owner, n.Log)
+	return gtpc.NewEndpoint(n.Conn, n.Restarts, gtpc.Timers{T3: n.T3, N3: n.N3, Echo: n.Echo, DeadAfter: cmp.Or(n.DeadAfter, 3)}, owner, n.Log)
 }
 
 // A handset's bearers have these identities (TS 24.007 11.2.3.1.5).

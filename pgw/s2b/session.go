@@ -10,6 +10,7 @@ import (
 
 	"epdg/pgw"
 	"epdg/pgw/s2b/internal/gtpc"
+	"epdg/tap"
 )
 
 // Watcher is told what the PGW does to a session. Its methods must not block, nor call the [Client] or a [Session].
@@ -36,6 +37,7 @@ type Session struct {
 	client    *Client
 	asked     netip.Addr // where the Create Session Request went
 	localTEID uint32
+	listener  tap.Listener
 	settled   chan struct{} // closed once the creation has succeeded or failed
 
 	// The rest is under the client's lock.
@@ -145,7 +147,7 @@ func (s *Session) Close() {
 		return
 	}
 	s.deleted = make(chan struct{})
-	c.deleteAt(s.peer, s.remoteTEID, append(c.deletion(s.bearers[0].ID, s.localTEID), whereabouts(s.handset, 0)...), deleteRounds, func() {
+	c.deleteAt(s.peer, c.deletion(s.remoteTEID, s.bearers[0].ID, s.localTEID, s.listener, whereabouts(s.handset, 0)...), deleteRounds, func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		s.forgetLocked()
@@ -156,7 +158,7 @@ func (s *Session) Close() {
 // tell makes a request that the handset need not wait for. It ends the session if the PGW does not know that.
 func (s *Session) tell(ctx context.Context, kind gtpc.Type, ies gtpc.IEs) {
 	c := s.client
-	response, err := c.endpoint.Request(ctx, s.peer, &gtpc.Message{Type: kind, TEID: s.remoteTEID, IEs: ies})
+	response, err := c.endpoint.Request(ctx, s.peer, &gtpc.Message{Type: kind, TEID: s.remoteTEID, IEs: ies, Listener: s.listener})
 	if err == nil && response.Type != gtpc.UpdateBearerRequest {
 		err = gtpc.Rejection(response.IEs)
 	}

@@ -138,7 +138,7 @@ func (c *Conn) Request(ctx context.Context, request *Message) (*Message, error) 
 	}
 	select {
 	case answer := <-answers:
-		if answer.damage != nil {
+		if c.tap(request.Listener, false, answer, answer.raw); answer.damage != nil {
 			return nil, fmt.Errorf("the answer is malformed: %w", answer.damage)
 		}
 		return answer, nil
@@ -165,6 +165,7 @@ func (c *Conn) send(m *Message) error {
 	if err != nil {
 		return err
 	}
+	c.tap(m.Listener, true, m, raw)
 	select {
 	case c.outbox <- raw:
 		return nil

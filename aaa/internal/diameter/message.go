@@ -8,6 +8,8 @@ import (
 	"io"
 	"unique"
 
+	"epdg/tap"
+
 	"github.com/fiorix/go-diameter/v4/diam"
 )
 
@@ -23,10 +25,13 @@ type Message struct {
 	Via *Conn
 	// Then, in a handler's answer, is called once that is on its way.
 	Then func()
+	// Listener, if set, hears a request and its answer.
+	Listener tap.Listener
 
 	flags              uint8
 	hopByHop, endToEnd uint32
-	damage             error // an AVP could not be decoded
+	raw                []byte // as received
+	damage             error  // an AVP could not be decoded
 }
 
 // NewRequest returns a request about a session. Sending it adds its origin.
@@ -53,7 +58,7 @@ func (m *Message) isRequest() bool { return m.flags&diam.RequestFlag != 0 }
 func (m *Message) Answer(result Result, avps ...*diam.AVP) *Message {
 	answer := &Message{
 		Command: m.Command, Application: m.Application, flags: m.flags & diam.ProxiableFlag,
-		hopByHop: m.hopByHop, endToEnd: m.endToEnd,
+		hopByHop: m.hopByHop, endToEnd: m.endToEnd, Listener: m.Listener,
 	}
 	if session := SessionID.In(m.AVPs); session != "" {
 		answer.AVPs = AVPs{SessionID.With(session)}
@@ -100,7 +105,7 @@ func readMessage(stream *bufio.Reader) (*Message, error) {
 	application := binary.BigEndian.Uint32(raw[8:])
 	binary.BigEndian.PutUint32(raw[8:], uint32(SWm))
 	wire, err := diam.ReadMessage(bytes.NewReader(raw), dictionary())
-	if wire == nil {
+	if binary.BigEndian.PutUint32(raw[8:], application); wire == nil {
 		return nil, err
 	}
 	if err == nil {
@@ -108,7 +113,7 @@ func readMessage(stream *bufio.Reader) (*Message, error) {
 	}
 	h := wire.Header
 	return &Message{
-		Command: Command(h.CommandCode), AVPs: wire.AVP,
+		Command: Command(h.CommandCode), AVPs: wire.AVP, raw: raw,
 		Application: Application(application), flags: h.CommandFlags, hopByHop: h.HopByHopID, endToEnd: h.EndToEndID, damage: err,
 	}, nil
 }

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -37,6 +38,7 @@ func (r *Rig) run(ctx context.Context, host *lab.Host, name string, cmd *exec.Cm
 		cmd.SysProcAttr = &syscall.SysProcAttr{}
 	}
 	cmd.SysProcAttr.Pdeathsig, cmd.SysProcAttr.Setpgid = syscall.SIGKILL, true
+	cmd.Env = slices.DeleteFunc(cmd.Environ(), func(variable string) bool { return strings.HasPrefix(variable, "EPDG_") }) // those are for the user's own gateway
 	cores := r.options.Cores
 	if err := host.Do(func() error {
 		return errors.Join(unix.SchedSetaffinity(0, cores.of(host == r.host)), cmd.Start(), unix.SchedSetaffinity(0, &cores.generator))

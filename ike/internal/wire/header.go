@@ -93,6 +93,11 @@ func (h Header) append(dst []byte, bodyLen int) []byte {
 func Marshal(h Header, p *Payloads) []byte {
 	var body []byte
 	h.First, body = p.Marshal()
+	return Frame(h, body)
+}
+
+// Frame puts a header before payloads.
+func Frame(h Header, body []byte) []byte {
 	return append(h.append(make([]byte, 0, HeaderLen+len(body)), len(body)), body...)
 }
 

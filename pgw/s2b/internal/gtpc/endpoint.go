@@ -33,6 +33,8 @@ type Timers struct {
 	T3   time.Duration // between tries
 	N3   int           // tries in all
 	Echo time.Duration
+	// DeadAfter is how many echo requests in a row a peer must miss before all that it shares is given up (TS 23.007 20.2).
+	DeadAfter int
 }
 
 // Owner is what an endpoint serves.
@@ -148,10 +150,11 @@ func (e *Endpoint) Request(ctx context.Context, peer netip.Addr, request *Messag
 	}
 	raw := request.Marshal()
 	for try := 0; try < e.timers.N3 && err == nil; try++ {
+		e.tap(request, true, netip.AddrPortFrom(peer, Port), raw)
 		e.send(netip.AddrPortFrom(peer, Port), raw)
 		select {
 		case response := <-w.response:
-			return checked(response)
+			return e.checked(request, response)
 		case <-time.After(e.timers.T3):
 		case <-ctx.Done():
 			err = context.Cause(ctx)
@@ -160,7 +163,7 @@ func (e *Endpoint) Request(ctx context.Context, peer netip.Addr, request *Messag
 		}
 	}
 	if e.takeWaiter(id, func(other *waiter) bool { return other == w }) == nil { // the response has just come
-		return checked(<-w.response)
+		return e.checked(request, <-w.response)
 	}
 	if err == nil {
 		err = fmt.Errorf("%w to %d tries", ErrSilent, e.timers.N3)
@@ -168,7 +171,10 @@ func (e *Endpoint) Request(ctx context.Context, peer netip.Addr, request *Messag
 	return nil, err
 }
 
-func checked(response *Message) (*Message, error) {
+func (e *Endpoint) checked(request, response *Message) (*Message, error) {
+	if !response.Type.isRequest() { // else its handler has it too
+		e.Tap(response, request.Listener)
+	}
 	if response.damaged {
 		return nil, errors.New("the response is malformed")
 	}
@@ -208,6 +214,7 @@ func (e *Endpoint) receive(from netip.AddrPort, raw []byte) {
 	if err != nil {
 		return
 	}
+	m.from, m.raw = from, raw
 	w := e.takeWaiter(transaction{from.Addr(), m.sequence}, func(w *waiter) bool {
 		return m.Type == w.request+1 || m.Type == UpdateBearerRequest && w.request == ModifyBearerCommand
 	})
@@ -255,6 +262,7 @@ func (e *Endpoint) serve(from netip.AddrPort, request *Message, raw []byte) {
 		}()
 		if response := e.owner.Handle(from.Addr(), request); response != nil {
 			answer, keep = response.Marshal(), response.TEID != 0
+			e.tap(response, true, from, answer)
 			e.send(from, answer)
 		}
 	})

@@ -5,6 +5,9 @@ package gtpc
 import (
 	"encoding/binary"
 	"errors"
+	"net/netip"
+
+	"epdg/tap"
 
 	"golang.org/x/crypto/cryptobyte"
 )
@@ -52,14 +55,18 @@ type Message struct {
 	Type Type
 	TEID uint32 // the receiver's
 	IEs  IEs
+	// Listener, if set, hears a request and its response.
+	Listener tap.Listener
 
 	sequence uint32
-	damaged  bool // an IE runs past the end
+	from     netip.AddrPort
+	raw      []byte // as received
+	damaged  bool   // an IE runs past the end
 }
 
 // Response returns the response to m, for the peer that has that TEID.
 func (m *Message) Response(teid uint32, ies ...IE) *Message {
-	return &Message{Type: m.Type + 1, TEID: teid, IEs: ies, sequence: m.sequence}
+	return &Message{Type: m.Type + 1, TEID: teid, IEs: ies, Listener: m.Listener, sequence: m.sequence}
 }
 
 // Triggered returns a request that also answers the command m (TS 29.274 7.6).

@@ -8,11 +8,7 @@ import (
 	"time"
 )
 
-const (
-	maxPaths = 4096
-	// deadAfter is how many echo requests in a row a peer must miss before all that it shares is given up (TS 23.007 20.2).
-	deadAfter = 3
-)
+const maxPaths = 4096
 
 // Why a peer is forgotten.
 var (
@@ -26,7 +22,8 @@ type Life uint32
 // path is what is known of a peer (TS 23.007 18 and 20).
 type path struct {
 	holds  int
-	missed int // echo requests, since the last response to any request
+	heard  bool // it has ever answered
+	missed int  // echo requests, since the last response to any request
 	// A peer's restart counter is followed twice, since Open5GS's echo responses repeat ours.
 	counter, echoed sighting
 	life, certain   Life          // the lives before the certain one are known to be over
@@ -82,6 +79,19 @@ func (e *Endpoint) Silent(peer netip.Addr) bool {
 	return e.paths[peer] != nil && e.paths[peer].missed > 0
 }
 
+// Peers reports for each that is held whether it has answered, and not been silent since.
+func (e *Endpoint) Peers() map[netip.Addr]bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	up := map[netip.Addr]bool{}
+	for peer, p := range e.paths {
+		if p.holds > 0 {
+			up[peer] = p.heard && p.missed == 0
+		}
+	}
+	return up
+}
+
 // Doubt counts a peer as silent until it next answers.
 func (e *Endpoint) Doubt(peer netip.Addr) {
 	e.miss(peer, func(missed int) int { return max(missed, 1) })
@@ -101,7 +111,7 @@ func (e *Endpoint) miss(peer netip.Addr, count func(missed int) int) int {
 func (e *Endpoint) watch(ctx context.Context, peer netip.Addr, p *path) {
 	for wanted := true; wanted; {
 		_, err := e.Request(ctx, peer, &Message{Type: EchoRequest, IEs: IEs{e.Recovery()}})
-		if errors.Is(err, ErrSilent) && e.miss(peer, func(missed int) int { return missed + 1 }) >= deadAfter {
+		if errors.Is(err, ErrSilent) && e.miss(peer, func(missed int) int { return missed + 1 }) >= e.timers.DeadAfter {
 			e.owner.Forget(peer, math.MaxUint32, ErrDead)
 		}
 		least := min(e.timers.T3, e.timers.Echo)
@@ -132,7 +142,7 @@ func (e *Endpoint) hear(peer netip.Addr, m *Message, solicited bool) (held bool)
 	value, found := recovery.In(m.IEs)
 	found = found && m.Type != CreateSessionRequest && m.Type != CreateSessionResponse
 	_, held = e.update(peer, func(p *path) (restarted bool) {
-		if solicited && p.missed > 0 {
+		if p.heard = p.heard || solicited; solicited && p.missed > 0 {
 			p.missed = 0
 			e.log.Info("S2b peer answers again", "peer", peer)
 		}

@@ -1,16 +1,15 @@
 package admin
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
+	"log"
 	"net"
 	"net/http"
 	"os"
 	"path/filepath"
-	"strings"
 	"time"
 
 	"golang.org/x/net/netutil"
@@ -24,33 +23,12 @@ const (
 	clientTimeout  = time.Minute
 )
 
-// ServeAPI answers on a Unix socket that only its owner can use.
-func ServeAPI(path string, gateway Gateway) (io.Closer, error) {
-	routes := http.NewServeMux()
-	routes.HandleFunc("GET "+statusRoute, func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, gateway.Status()) })
-	routes.HandleFunc("GET "+tunnelsRoute, func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, gateway.Tunnels()) })
-	routes.HandleFunc("DELETE "+tunnelsRoute, func(w http.ResponseWriter, r *http.Request) {
-		imsi := r.URL.Query().Get("imsi")
-		if imsi == "" {
-			http.Error(w, "name a subscriber with ?imsi=", http.StatusBadRequest)
-			return
-		}
-		writeJSON(w, gateway.Disconnect(imsi, strings.ToLower(r.URL.Query().Get("apn"))))
-	})
-	return serveUnix(path, routes)
-}
-
 func serveUnix(path string, routes http.Handler) (io.Closer, error) {
 	listener, err := listenUnix(path)
 	if err != nil {
 		return nil, fmt.Errorf("admin socket %s: %w", path, err)
 	}
 	return serve(listener, routes, func() { os.Remove(path) }), nil
-}
-
-func writeJSON[T any](w http.ResponseWriter, value T) {
-	w.Header().Set("Content-Type", "application/json")
-	_ = json.NewEncoder(w).Encode(value) // fails only if the client has gone
 }
 
 type running struct {
@@ -61,7 +39,10 @@ type running struct {
 
 func serve(listener net.Listener, routes http.Handler, cleanUp func()) *running {
 	s := &running{
-		&http.Server{Handler: routes, MaxHeaderBytes: maxHeaderLen, ReadTimeout: clientTimeout, WriteTimeout: clientTimeout},
+		&http.Server{
+			Handler: routes, MaxHeaderBytes: maxHeaderLen, ReadTimeout: clientTimeout, WriteTimeout: clientTimeout,
+			ErrorLog: log.New(io.Discard, "", 0), // strangers can cause those, such as failed TLS handshakes
+		},
 		make(chan struct{}), cleanUp,
 	}
 	go func() {

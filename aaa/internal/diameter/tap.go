@@ -1,0 +1,48 @@
+package diameter
+
+import (
+	"cmp"
+	"net"
+	"net/netip"
+	"strconv"
+	"time"
+
+	"epdg/tap"
+)
+
+var commandNames = map[Command]string{ReAuth: "RA", AA: "AA", EAP: "DE", AbortSession: "AS", SessionTermination: "ST"}
+
+// Tap has l, which may be nil, hear a request that a handler has been given, and then its answer.
+func (m *Message) Tap(l tap.Listener) {
+	m.Listener = l
+	m.Via.tap(l, false, m, m.raw)
+}
+
+func (c *Conn) tap(l tap.Listener, sent bool, m *Message, raw []byte) {
+	if !tap.Open(l) {
+		return
+	}
+	heard := tap.Message{
+		Time: time.Now(), Protocol: tap.Diameter, Sent: sent, Local: addrPort(c.socket.LocalAddr()), Remote: addrPort(c.socket.RemoteAddr()),
+		Name: cmp.Or(commandNames[m.Command], "??"), EAP: []byte(EAPPayload.In(m.AVPs)), Octets: func() []byte { return raw },
+	}
+	if m.isRequest() {
+		heard.Name += "R"
+	} else {
+		heard.Name, heard.Details = heard.Name+"A", []string{m.Result().String()}
+	}
+	if text := ErrorMessage.In(m.AVPs); text != "" {
+		heard.Details = append(heard.Details, strconv.Quote(text[:min(len(text), 100)]))
+	}
+	if m.IsRetransmitted() {
+		heard.Details = append(heard.Details, "again")
+	}
+	l.Hear(heard)
+}
+
+func addrPort(addr net.Addr) netip.AddrPort {
+	if tcp, ok := addr.(*net.TCPAddr); ok && tcp != nil {
+		return netip.AddrPortFrom(tcp.AddrPort().Addr().Unmap(), uint16(tcp.Port))
+	}
+	return netip.AddrPort{}
+}

@@ -1,0 +1,142 @@
+package main
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"io"
+	"os"
+	"slices"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"epdg/config"
+	"epdg/internal/admin"
+	"epdg/internal/node"
+	"epdg/internal/starter"
+)
+
+func newTable(out io.Writer) *tabwriter.Writer { return tabwriter.NewWriter(out, 0, 0, 2, ' ', 0) }
+
+// asked is a program that has a socket.
+type asked struct {
+	program config.Program
+	socket  func(*config.Config) string
+}
+
+var (
+	theGateway   = asked{config.ForGateway, func(c *config.Config) string { return string(c.Admin.Socket) }}
+	theAAAServer = asked{config.ForAAAServer, node.AAASocket}
+)
+
+// target has the flags of a command that asks one.
+type target struct {
+	asked
+	path, named string
+	asJSON      bool
+}
+
+func (whom asked) flags(cmd *cobra.Command) *target {
+	t := &target{asked: whom}
+	cmd.Flags().StringVarP(&t.path, "config", "c", "", "the configuration `FILE`, which names the socket"+configDefaults)
+	cmd.Flags().StringVar(&t.named, "socket", "", "the admin socket (default: the file's, or else "+whom.socket(config.Default())+")")
+	cmd.Flags().BoolVar(&t.asJSON, "json", false, "print JSON")
+	_ = cmd.MarkFlagFilename("config", "yaml", "yml") // the flag exists
+	return t
+}
+
+const (
+	hostConfig     = "/etc/epdg/" + starter.ConfigName
+	configDefaults = " (default: $EPDG_CONFIG, ./" + starter.ConfigName + " or " + hostConfig + ")"
+)
+
+// findConfig returns "" if no file is named, and none is in the usual places.
+func findConfig(named string) string {
+	if named = cmp.Or(named, os.Getenv("EPDG_CONFIG")); named != "" {
+		return named
+	}
+	for _, path := range []string{starter.ConfigName, hostConfig} {
+		if _, err := os.Stat(path); !errors.Is(err, os.ErrNotExist) {
+			return path
+		}
+	}
+	return ""
+}
+
+// client does with a file that has problems, since the program may be running on an earlier one.
+func (t *target) client() (admin.Client, error) {
+	path := findConfig(t.path)
+	if t.named != "" || path == "" {
+		return admin.Client{Socket: cmp.Or(t.named, t.socket(config.Default()))}, nil
+	}
+	socket := t.socket(config.Default())
+	_, err := config.Loader{For: t.program, Environment: os.Environ(), Check: func(c *config.Config) error {
+		socket = t.socket(c)
+		return nil
+	}}.Load(path)
+	if _, absent := os.Stat(socket); absent == nil && !errors.Is(err, os.ErrNotExist) {
+		err = nil
+	}
+	return admin.Client{Socket: socket}, err
+}
+
+// asking makes cmd one that asks a running program, and prints the answer as text or as JSON.
+func asking[T any](whom asked, cmd *cobra.Command, ask func(admin.Client, []string) (T, error), show func(io.Writer, T)) *cobra.Command {
+	t := whom.flags(cmd)
+	if cmd.ValidArgsFunction = cobra.NoFileCompletions; whom.program == config.ForGateway && cmd.ValidateArgs([]string{"imsi"}) == nil {
+		cmd.ValidArgsFunction = t.completeIMSI
+	}
+	for flag, complete := range map[string]cobra.CompletionFunc{"imsi": t.completeIMSI, "apn": t.completeAPN} {
+		_ = cmd.RegisterFlagCompletionFunc(flag, complete) // if it has the flag
+	}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		client, err := t.client()
+		if err != nil {
+			return err
+		}
+		answer, err := ask(client, args)
+		if err != nil {
+			return err
+		}
+		if t.asJSON {
+			encoder := json.NewEncoder(cmd.OutOrStdout())
+			encoder.SetIndent("", "  ")
+			return encoder.Encode(answer)
+		}
+		out := newTable(cmd.OutOrStdout())
+		show(out, answer)
+		return out.Flush()
+	}
+	return cmd
+}
+
+// completeIMSI offers those with a tunnel or a recent failure. A gateway that cannot be reached has none.
+func (t *target) completeIMSI(cmd *cobra.Command, args []string, begun string) (imsis []string, _ cobra.ShellCompDirective) {
+	const most = 1000
+	if client, err := t.client(); err == nil && len(args) == 0 {
+		tunnels, _ := client.Tunnels(cmd.Context(), admin.Query{IMSI: begun, Limit: most})
+		for _, tunnel := range tunnels {
+			imsis = append(imsis, tunnel.IMSI)
+		}
+		failures, _ := client.Failures(cmd.Context(), "", begun, most/10)
+		for _, failure := range failures {
+			imsis = append(imsis, failure.IMSI)
+		}
+	}
+	return completions(imsis)
+}
+
+func (t *target) completeAPN(cmd *cobra.Command, _ []string, _ string) (apns []string, _ cobra.ShellCompDirective) {
+	client, _ := t.client()
+	status, _ := client.Status(cmd.Context())
+	for _, count := range status.Census {
+		apns = append(apns, count.APN)
+	}
+	return completions(apns)
+}
+
+func completions(words []string) ([]string, cobra.ShellCompDirective) {
+	slices.Sort(words)
+	return slices.DeleteFunc(slices.Compact(words), func(word string) bool { return word == "" }), cobra.ShellCompDirectiveNoFileComp
+}

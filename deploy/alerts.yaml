@@ -1,0 +1,79 @@
+# Rules for Prometheus, for a job with the name epdg. docs/troubleshooting.md has what to do.
+groups:
+  - name: epdg
+    rules:
+      - alert: EpdgDown
+        expr: up{job="epdg"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer."
+      - alert: EpdgNotReady
+        expr: epdg_ready == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No phone can attach at {{ $labels.instance }}; epdg status says why."
+      - alert: EpdgAAAPeerDown
+        expr: epdg_aaa_peer_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The AAA peer {{ $labels.peer }} is down."
+      - alert: EpdgPGWDown
+        expr: epdg_pgw_peer_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The PGW {{ $labels.peer }} is silent."
+      - alert: EpdgAttachesFailing
+        # Only the network's own faults, since any stranger can fail to authenticate. 43 is a PDG's notify for them.
+        expr: |
+          sum without (result) (rate(epdg_attaches_total{result=~"10500|43|36"}[5m]))
+            > 0.05 * sum without (result) (rate(epdg_attaches_total{result=~"up|10500|43|36"}[5m]))
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Over 5 % of attaches fail for a fault of the network; see epdg failures."
+      - alert: EpdgAttachesSlow
+        expr: histogram_quantile(0.9, rate(epdg_attach_stage_seconds_bucket{stage="total"}[5m])) > 2.5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "One attach in ten takes over 2.5 s."
+      - alert: EpdgPoolNearlyFull
+        expr: epdg_pool_used / epdg_pool_size > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The pool {{ $labels.pool }} of {{ $labels.apn }} is over 90 % full."
+      - alert: EpdgNearlyFull
+        expr: epdg_tunnels / epdg_tunnel_limit > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has over 90 % of limits.tunnels."
+      - alert: EpdgLosingPackets
+        expr: |
+          sum without (reason) (rate(epdg_drops_total{reason=~"send_failed|backlog|overtaken|sequence_exhausted|in_clear|no_bearer"}[5m]))
+            > 1 + 0.001 * sum without (direction) (rate(epdg_packets_total[5m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 0.1 % of subscribers' packets are lost in the gateway."
+      - alert: EpdgCertificateRunningOut
+        expr: epdg_certificate_expiry_timestamp_seconds - time() < 21 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate runs out within three weeks."
+      - alert: EpdgReloadRefused
+        expr: epdg_reload_failed == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The files on disk are not in use, and a restart may fail; see epdg check."
+      - alert: EpdgRecordsLost
+        expr: increase(epdg_records_lost_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Records of ended tunnels go to the log, since their file cannot be written."

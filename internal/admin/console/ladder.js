@@ -1,0 +1,25 @@
+import { clock, html, svg } from "./dom.js";
+
+const lanes = { handset: 28, gateway: 92, aaa: 156, pgw: 220 };
+const laneNames = { handset: "handset", gateway: "gateway", aaa: "AAA", pgw: "PGW" };
+
+export function failure(f) {
+  const messages = f.ladder.filter(event => event.kind === "message");
+  const heading = html("div", { class: "rung heading" }, html("span", {}),
+    svg("svg", {}, ...Object.entries(lanes).map(([party, x]) => svg("text", { x, y: 14 }, laneNames[party]))), html("span", {}));
+  return html("details", {},
+    html("summary", {}, html("time", {}, clock(f.time)), html("b", {}, f.imsi || f.identity || f.peer), ...f.apn ? [html("span", {}, f.apn)] : [],
+      html("span", { class: "bad" }, f.explanation.split(/(?<=\.) /)[0])),
+    html("div", { class: "ladder" }, ...messages.length ? [heading, ...messages.map(rung)] : [],
+      html("p", { class: "bad" }, f.explanation),
+      html("p", { class: "quiet" }, `Cause: ${f.cause}. From ${f.peer}${f.stage && `, at the stage ${f.stage}`}.`)));
+}
+
+function rung(event) {
+  const from = lanes[event.from], to = lanes[event.to], back = to > from ? -6 : 6;
+  return html("div", { class: "rung" }, html("time", {}, clock(event.time, 3)),
+    svg("svg", { class: event.protocol, role: "img", "aria-label": `${event.from} to ${event.to}` },
+      ...Object.values(lanes).map(x => svg("line", { x1: x, x2: x, y1: 0, y2: "100%" })),
+      svg("path", { d: `M${from} 11H${to}m${back} -4L${to} 11l${back} 4` })),
+    html("span", {}, html("span", { class: event.protocol }, event.name), " ", html("span", { class: "quiet" }, (event.details ?? []).join(", "))));
+}

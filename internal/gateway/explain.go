@@ -1,0 +1,123 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"epdg/aaa"
+	"epdg/aaa/radius"
+	"epdg/ike"
+	"epdg/ike/payload"
+	"epdg/pgw"
+	"epdg/pgw/s2b"
+)
+
+// reason is why an attach or a tunnel has ended: a word for programs, and plain words for people.
+type reason struct {
+	code  string
+	words string
+}
+
+type explanation struct {
+	causes []error // any of which calls for it
+	reason
+}
+
+func explain(code, words string, causes ...error) explanation {
+	return explanation{causes, reason{code, words}}
+}
+
+func findReason(table []explanation, cause error) (reason, bool) {
+	for _, e := range table {
+		if slices.ContainsFunc(e.causes, func(kind error) bool { return errors.Is(cause, kind) }) {
+			return e.reason, true
+		}
+	}
+	return reason{}, false
+}
+
+// endings are the reasons for a tunnel's end. Those with no words are no failure.
+var endings = []explanation{
+	explain("handset", "", ike.ErrDeleted),
+	explain("replaced", "", errReplaced, errMadeRoom),
+	explain("operator", "", errDisconnected),
+	explain("stopped", "", ike.ErrStopped),
+	explain("moved_to_3gpp", "", s2b.ErrMovedTo3GPP),
+	explain("silent", "The phone stopped answering. It has probably left the Wi-Fi, or a NAT on the way has forgotten it.", ike.ErrSilent),
+	explain("rekey_failed", "The phone would not renew the tunnel's keys.", ike.ErrExpired),
+	explain("aaa", "The AAA server ended the session. Look at the subscription.", errAborted, errAPNUnsubscribed, errUnauthorised),
+	explain("session_timeout", "The phone did not authenticate again in the time that the server allowed.", errSessionTimeout, errNotRenewed, radius.ErrTimeout),
+	explain("radius", "The private network's RADIUS server ended the session.", radius.ErrDisconnected),
+	explain("pgw", "The PGW ended the connection. Its log should say why.", s2b.ErrDeleted, s2b.ErrReactivation),
+	explain("pgw_lost", "The PGW has restarted, cannot be reached, or has lost the connection. The phone was asked to attach again.", s2b.ErrLost),
+}
+
+func explainEnding(cause error) reason {
+	if r, found := findReason(endings, cause); found {
+		return r
+	}
+	return reason{"error", "The tunnel ended on an error in IKE. A trace of the next one will show the messages."}
+}
+
+var refusals = []explanation{
+	explain("unknown_subscriber", "The AAA server does not know this subscriber. Add the IMSI to the HSS, or to the subscriber file.", aaa.ErrUserUnknown),
+	explain("authentication", "The SIM and the network did not agree on their keys. Compare K and OPc on the card with the AAA server's, and see that OP was not entered as OPc.",
+		aaa.ErrAuthenticationRejected),
+	explain("barred", "The subscription does not allow this access. Look at its barring in the HSS, or in the subscriber file.",
+		aaa.ErrAuthorizationRejected, aaa.ErrRoamingNotAllowed, aaa.ErrNoNon3GPPSubscription, aaa.ErrRATTypeNotAllowed, aaa.ErrIllegalEquipment, pgw.ErrNotOnWLAN),
+	explain("apn_not_subscribed", "The subscription lacks the APN that the phone asked for. Add it there, or correct the APN on the phone.",
+		aaa.ErrNoAPNSubscription, pgw.ErrNotSubscribed, errAPNNotInProfile),
+	explain("apn_unknown", "The phone asked for an APN that the network does not serve. Add it to apns and to the PGW, or correct it on the phone.",
+		pgw.ErrUnknownAPN, errAPNNotServed, errBadAPN),
+	explain("login", "The APN's own network refused the user name or the password.", pgw.ErrNotAuthorised),
+	explain("apn_full", "The subscriber has all the connections to this APN that it may, and they are alive. Look for a second phone with this SIM, or raise max_connections_per_ue.",
+		pgw.ErrAPNFull, errDeviceHasTunnel),
+	explain("subscriber_full", "The subscriber has all the PDN connections that limits.pdn_connections_per_ue allows.", pgw.ErrUEFull),
+	explain("pool_empty", "The APN has no free address left. Make its pool larger.", pgw.ErrPoolEmpty),
+	explain("family", "The phone asked for IPv4 or IPv6 where there is only the other. Add that pool, or set the phone's APN to IPv4/IPv6.", pgw.ErrFamily),
+	explain("handover", "The phone asked to hand over a connection that the PGW does not have. It should attach afresh by itself.", pgw.ErrNothingToHandOver),
+	explain("gateway_full", "The gateway is full. Raise the limit that the cause names, or add a gateway.", errFull),
+	explain("silent", "The phone stopped answering before the attach was over. It may not trust the certificate, or the last message may have been too large for its network.",
+		ike.ErrSilent),
+	explain("no_auth_request", "The phone began, but its second request never came. A firewall may block UDP port 4500 or fragments, or the gateway's answers may not reach it.",
+		ike.ErrNoAuthRequest),
+	explain("stopped", "The gateway was stopping.", ike.ErrStopped, context.Canceled),
+	explain("pgw_fault", "No PGW made the connection. See that one is up and that UDP port 2123 is open both ways; if it answered, its log should say why.", errFromPGW),
+}
+
+// refusalsByNotify are for causes that have no error of their own.
+var refusalsByNotify = map[payload.NotifyType]reason{
+	payload.AuthenticationFailed:   {"proof", "The phone and the gateway do not prove themselves in the way that the other expects. The cause says which step is amiss."},
+	payload.InvalidSyntax:          {"malformed", "The phone sent a message that breaks IKEv2's rules."},
+	payload.FailedCPRequired:       {"no_address_request", "The phone asked for no address. It must send a configuration request."},
+	payload.TSUnacceptable:         {"selectors", "The phone's traffic selectors leave out its own address. They should cover everything."},
+	payload.InternalAddressFailure: {"family", "The subscription has no address of the family that the phone asked for. Look at its PDN type."},
+	payload.IMEINotAccepted:        {"emergency", "A phone with no SIM may only call the emergency APN, and only with emergency.without_uicc."},
+	payload.NoUnprovedEmergency:    {"emergency", "The phone could not be authenticated for an emergency call. emergency.after_failure would admit it."},
+	payload.TemporaryFailure:       {"overload", "The gateway had too much to do. The phone should try again by itself."},
+}
+
+var refusalsByStage = map[stage]reason{
+	stageEAP:   {"aaa_fault", "The AAA server did not answer, or could not serve the request. See `epdg status` for its peers, and then its own log."},
+	stageLogin: {"radius_fault", "The APN's RADIUS servers did not answer. See that they list the gateway's address, with the same secret."},
+}
+
+func explainRefusal(at stage, cause error) reason {
+	if _, unworkable := errors.AsType[*ike.AlgorithmError](cause); unworkable {
+		return reason{"algorithms", "The phone and the gateway have no algorithms in common."}
+	}
+	if _, gaveUp := errors.AsType[*ike.PeerError](cause); gaveUp || errors.Is(cause, ike.ErrDeleted) {
+		return reason{"handset_gave_up", "The phone broke off. Just after the certificate, that means it does not trust the CA or wants another name in it."}
+	}
+	if r, found := findReason(refusals, cause); found {
+		return r
+	}
+	if r, found := refusalsByNotify[ike.NotifyFor(cause, 0).Type]; found {
+		return r
+	}
+	if r, found := refusalsByStage[at]; found {
+		return r
+	}
+	return reason{"error", "The gateway could not complete the attach, for a fault of its own or of the core. The phone was told to try again."}
+}

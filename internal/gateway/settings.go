@@ -1,0 +1,76 @@
+package gateway
+
+import (
+	"slices"
+
+	"epdg/config"
+	"epdg/ike"
+	"epdg/ike/payload"
+	"epdg/ike/suite"
+	"epdg/internal/swu"
+)
+
+// Settings are what a reload replaces.
+type Settings struct {
+	Config     *config.Config
+	Identity   string
+	Policy     suite.Policy
+	Credential *ike.Credential // nil if there is no certificate
+}
+
+// settings never change. An attach keeps those that it began with.
+type settings struct {
+	Settings
+	apns       map[string]config.APN
+	defaultAPN string
+	pcscf      swu.PCSCFNumbers
+}
+
+func newSettings(given Settings) *settings {
+	numbers := given.Config.SWu.PCSCFAttributes
+	s := &settings{Settings: given, apns: map[string]config.APN{}, pcscf: swu.PCSCFNumbers{IPv4: attributeTypes(numbers.IPv4), IPv6: attributeTypes(numbers.IPv6)}}
+	for _, apn := range s.Config.APNs {
+		if s.apns[apn.Name] = apn; apn.Default {
+			s.defaultAPN = apn.Name
+		}
+	}
+	return s
+}
+
+// Configure has new attaches go by other settings, and all tunnels by their timers. It ends none.
+func (g *Gateway) Configure(given Settings) {
+	g.current.Store(newSettings(given))
+	g.endpoint.Configure(g.ikeOptions(given))
+}
+
+func (g *Gateway) ikeOptions(s Settings) ike.Options {
+	swu, limits := s.Config.SWu, s.Config.Limits
+	return ike.Options{
+		Send: g.Send, Policy: s.Policy, Addresses: swu.Addresses, ForceUDP: g.OnlyUDP, Announce: g.announcements(s.Config.APNs),
+		Authenticate: g.attach, Refused: g.refusedOffer,
+		CookieThreshold: limits.CookieThreshold, HalfOpen: limits.HalfOpen, HalfOpenPerAddress: limits.HalfOpenPerAddress,
+		InitQueue: limits.InitQueue, KeyExchanges: limits.KeyExchanges, Children: limits.ChildSAsPerIKESA,
+		HandshakeTimeout: swu.HandshakeTimeout, KeyExchangeWait: swu.KeyExchangeWait, Retransmit: swu.Retransmit, RequestTimeout: swu.RequestTimeout,
+		DeleteTimeout: swu.DeleteTimeout, Linger: swu.Linger, Liveness: swu.Liveness,
+		IKELifetime: swu.IKELifetime, ChildLifetime: swu.ChildLifetime, ChildPackets: swu.ChildPackets,
+		RekeyRetry: swu.RekeyRetry, RekeyGrace: swu.RekeyGrace, RekeyOverlap: swu.RekeyOverlap, FragmentSize: swu.FragmentSize,
+	}
+}
+
+// announcements say in IKE_SA_INIT what the APNs offer.
+func (g *Gateway) announcements(apns []config.APN) (notifies payload.Notifies) {
+	if slices.ContainsFunc(apns, func(apn config.APN) bool { return apn.ExternalAuth.Methods != nil }) {
+		notifies = append(notifies, payload.Notify{Type: payload.MultipleAuthSupported})
+	}
+	if slices.ContainsFunc(apns, config.APN.IsEmergency) {
+		notifies = append(notifies, payload.Notify{Type: payload.EmergencySupport})
+	}
+	return g.role.statuses(notifies...)
+}
+
+func attributeTypes(numbers []uint16) (types []payload.AttributeType) {
+	for _, number := range numbers {
+		types = append(types, payload.AttributeType(number))
+	}
+	return types
+}

@@ -1,0 +1,31 @@
+// Package spelling finds the word that someone meant.
+package spelling
+
+import "slices"
+
+// Nearest returns the known word with the least edits to word, and how many those are.
+func Nearest(word string, known []string) (nearest string, edits int) {
+	const longest = 128 // bounds the work
+	word = word[:min(len(word), longest)]
+	nearest = slices.MinFunc(known, func(a, b string) int { return distance(word, a) - distance(word, b) })
+	return nearest, distance(word, nearest)
+}
+
+// distance is Levenshtein's.
+func distance(a, b string) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(a) {
+		diagonal := row[0]
+		row[0] = i + 1
+		for j := range len(b) {
+			if a[i] != b[j] {
+				diagonal++
+			}
+			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(b)]
+}

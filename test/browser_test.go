@@ -1,0 +1,74 @@
+package test
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/chromedp/chromedp"
+
+	"epdg/internal/lab"
+	"epdg/internal/testbed"
+	"epdg/internal/testutil"
+)
+
+// page is one in Chromium. Elements are named by CSS selectors.
+type page struct {
+	t   *testing.T
+	ctx context.Context
+	// complaints has what the browser's console does: errors of scripts, of requests and of the security policy.
+	complaints testutil.Log
+}
+
+// openPage runs the browser in a host, where there is nothing else for it to reach.
+func openPage(t *testing.T, host *lab.Host, url string) *page {
+	t.Helper()
+	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(testbed.Tool(t, "chromium")), chromedp.WindowSize(1200, 900))
+	if os.Geteuid() == 0 {
+		options = append(options, chromedp.NoSandbox)
+	}
+	ctx, expire := context.WithTimeout(context.Background(), 2*time.Minute)
+	ctx, quit := chromedp.NewExecAllocator(ctx, options...)
+	ctx, leave := chromedp.NewContext(ctx)
+	t.Cleanup(func() { leave(); quit(); expire() })
+	p := &page{t: t, ctx: ctx}
+	testutil.OK(t, host.Do(func() error { return chromedp.Do(ctx) }))
+	messages := chromedp.Console(ctx)
+	go func() {
+		for message, err := range messages {
+			if err == nil {
+				fmt.Fprintln(&p.complaints, message)
+			}
+		}
+	}()
+	testutil.OK(t, chromedp.Do(ctx, chromedp.Navigate(url)))
+	return p
+}
+
+func (p *page) typeIn(element, keys string) {
+	p.t.Helper()
+	testutil.OK(p.t, chromedp.Do(p.ctx, chromedp.SendKeys(chromedp.CSS(element), keys)))
+}
+
+func (p *page) click(element string) {
+	p.t.Helper()
+	testutil.OK(p.t, chromedp.Do(p.ctx, chromedp.Click(chromedp.CSS(element))))
+}
+
+func (p *page) texts(elements string) []string {
+	return testutil.Must(chromedp.Run(p.ctx, chromedp.Evaluate[[]string](fmt.Sprintf("[...document.querySelectorAll(%q)].map(e => e.textContent)", elements))))
+}
+
+func (p *page) await(elements string, parts ...string) {
+	p.t.Helper()
+	for _, part := range parts {
+		testutil.Eventually(p.t, fmt.Sprintf("%s has %q", elements, part), func() bool { return strings.Contains(strings.Join(p.texts(elements), "\n"), part) })
+	}
+}
+
+func (p *page) screenshot() []byte {
+	return testutil.Must(chromedp.Run(p.ctx, chromedp.FullScreenshot(100)))
+}

@@ -1,0 +1,68 @@
+package test
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"regexp"
+	"strings"
+	"testing"
+
+	"epdg/internal/testbed"
+	"epdg/internal/testutil"
+)
+
+func promtool(t *testing.T, input string, args ...string) {
+	t.Helper()
+	cmd := exec.Command(testbed.Tool(t, "promtool"), args...)
+	cmd.Stdin = strings.NewReader(input)
+	if output, err := cmd.CombinedOutput(); err != nil {
+		t.Errorf("promtool %s: %v\n%s", args, err, output)
+	}
+}
+
+func TestMetricsAlertsAndTheDashboardGoTogether(t *testing.T) {
+	b := newBed(t, settings{})
+	if b.strongSwan(b.neighbour(), testbed.Handset{IDr: "fqdn:nonsense"}).Initiate("default") == nil {
+		t.Fatal("an unknown APN was served")
+	}
+	b.attach(testbed.Handset{})
+	b.pingBoth(56)
+	metrics, up := b.get("/metrics"), b.tunnel().Uplink
+	promtool(t, metrics, "check", "metrics")
+	wantContains(t, metrics, `epdg_attaches_total{result="9002"} 1`, `epdg_attach_stage_seconds_count{stage="eap"} 2`, `epdg_attach_stage_seconds_count{stage="total"} 1`,
+		fmt.Sprintf(`epdg_tunnels_by_kind{apn="ims",datapath="%s",suite="aes128-sha256"} 1`, modes[0]), `epdg_pool_used{apn="ims",pool="10.45.0.0/16"} 1`)
+	b.epdg("disconnect", kit().Subscribers[0].IMSI)
+	ended := b.get("/metrics")
+	wantContains(t, ended, `epdg_tunnel_ends_total{reason="operator"} 1`, fmt.Sprintf(`epdg_bytes_total{direction="uplink"} %d`, up.Octets))
+	if strings.Contains(metrics, "nonsense") || strings.Contains(metrics, kit().Subscribers[0].IMSI) {
+		t.Errorf("a handset's words are in:\n%s", metrics)
+	}
+
+	var dashboard struct {
+		Panels []struct{ Targets []struct{ Expr string } }
+	}
+	testutil.OK(t, json.Unmarshal(testutil.Must(os.ReadFile("../deploy/dashboard.json")), &dashboard))
+	rules := "groups: [{name: dashboard, rules: ["
+	for i, panel := range dashboard.Panels {
+		for j, target := range panel.Targets {
+			rules += fmt.Sprintf("{record: 'panel:%d:%d', expr: %q},", i, j, strings.ReplaceAll(target.Expr, "$__rate_interval", "1m"))
+		}
+	}
+	testbed.WriteFile(t, b.file("dashboard.yaml"), []byte(rules+"]}]"))
+	promtool(t, "", "check", "rules", "../deploy/alerts.yaml", b.file("dashboard.yaml"))
+	promtool(t, "", "test", "rules", "testdata/alerts_test.yaml")
+
+	name := regexp.MustCompile(`epdg_\w+`)
+	served := metrics + ended + "\nepdg_pgw_peer_up" // which takes S2b
+	for _, used := range name.FindAllString(rules+string(testutil.Must(os.ReadFile("../deploy/alerts.yaml"))), -1) {
+		wantContains(t, served, "\n"+used)
+	}
+	manual := string(testutil.Must(os.ReadFile("../docs/operation.md")))
+	for _, kind := range regexp.MustCompile(`# TYPE (epdg_\w+)`).FindAllStringSubmatch(served, -1) {
+		if !strings.Contains(manual, "`"+kind[1]) {
+			t.Errorf("the manual lacks %s", kind[1])
+		}
+	}
+}

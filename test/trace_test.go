@@ -1,0 +1,63 @@
+package test
+
+import (
+	"os"
+	"os/exec"
+	"testing"
+
+	"epdg/aaa/milenage"
+	"epdg/internal/testbed"
+	"epdg/internal/testutil"
+)
+
+func TestATraceDrawsEveryProtocolAndWiresharkReadsItsCapture(t *testing.T) {
+	c := newCore(t, coreSettings{ims: "voice_bearer: {first_port: 5000}", swu: "certificate: " + kitFile("gateway.pem") + ", key: " + kitFile("gateway.key")})
+	imsi, capture := kit().Subscribers[0].IMSI, c.file("trace.pcapng")
+	wrong := c.strongSwan(c.Handset, testbed.Handset{Key: milenage.Key{K: [16]byte{1}}})
+	if wrong.Initiate("default") == nil {
+		t.Fatal("a wrong key attached")
+	}
+	wrong.Kill()
+	wantContains(t, c.epdg("failures"), imsi, "authentication", "did not agree on their keys")
+	wantContains(t, testbed.Run(t, c.Gateway, program(), "__complete", "trace", "-c", c.config, "0010"), imsi+"\n")
+
+	trace := testbed.Start(t, c.Gateway, "trace", exec.Command(program(), "trace", imsi, "--pcap", capture, "-c", c.config))
+	trace.Await(t, "Following "+imsi)
+	wantContains(t, trace.Log.String(), "EAP-Response/AKA-Authentication-Reject", "FAILED. The SIM and the network did not agree")
+	phone := c.attach(testbed.Handset{CA: kitCA()})
+	c.awaitBearers(2)
+	phone.Must("--rekey", "--child", "default")
+	trace.Await(t, "Delete of a Child SA")
+	c.epdg("disconnect", imsi)
+	for _, last := range []string{"STA: Result-Code 2001", "Delete Session Response: accepted", "INFORMATIONAL response 0"} {
+		trace.Await(t, last)
+	}
+	testutil.OK(t, trace.Stop())
+	wantContains(t, trace.Log.String(),
+		"|------>|       |       |  IKE_SA_INIT request 0", "|       |<------|       |  DEA: EAP-Success", "|       |-------------->|  Create Session Request",
+		"in 2 fragments", "Create Bearer Request", "Create Bearer Response", "The tunnel to ims is up", "has ended: the operator disconnected it")
+	checkNoSecrets(t, trace.Log.String())
+
+	if mode := testutil.Must(os.Stat(capture)).Mode(); mode != 0o600 {
+		t.Errorf("the capture has mode %v", mode)
+	}
+	// An empty home, so that no table of keys can help.
+	tshark := func(filter, field string) string {
+		cmd := exec.Command(testbed.Tool(t, "tshark"), "-r", capture, "-Y", filter, "-T", "fields", "-e", field)
+		cmd.Env = []string{"HOME=" + t.TempDir()}
+		return string(testutil.Must(cmd.Output()))
+	}
+	for filter, want := range map[string][2]string{
+		"isakmp.exchangetype == 35 && eap.aka.subtype == 1 && x509af.serialNumber": {"_ws.col.Source", "192.0.2.1\n"},
+		"isakmp.cfg.type == 2":             {"isakmp.cfg.attr.internal_ip4_address", "10.45.0.1\n"},
+		"diameter && eap.code == 3":        {"diameter.Result-Code", "2001\n"},
+		"gtpv2.message_type == 32":         {"e212.imsi", imsi + "\n"},
+		"_ws.malformed || isakmp.enc.data": {"frame.number", ""},
+	} {
+		if got := tshark(filter, want[0]); got != want[1] {
+			t.Errorf("%s: got %q, want %q", filter, got, want[1])
+		}
+	}
+	wantContains(t, c.fails("trace", imsi, "--pcap", capture), "file exists")
+	wantContains(t, c.fails("trace", "alice"), "is no IMSI")
+}
