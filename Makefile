@@ -23,8 +23,8 @@ GUEST_DATAPATH ?= .
 GUEST_TESTS ?= Kernel|SCTP|EverySuite|NATAndFirewall|MOBIKE|NATsNewPort|BySequenceNumber|FurtherChild|Crosses|NarrowPath|MarkingAndPolicing|TakesOverATunnel
 
 test-guest: tools
-	CGO_ENABLED=0 go build -o .tools/guest/ ./cmd/epdg
-	CGO_ENABLED=0 go test -tags guest -c -o .tools/guest/ ./datapath ./test
+	CGO_ENABLED=0 go build -trimpath -o .tools/guest/ ./cmd/epdg
+	CGO_ENABLED=0 go test -trimpath -tags guest -c -o .tools/guest/ ./datapath ./test
 	scripts/in-guest ".tools/guest/datapath.test $(GUEST_FLAGS) -test.run '$(GUEST_DATAPATH)' -test.skip Allocates; \
 		.tools/guest/test.test $(GUEST_FLAGS) -test.timeout 12m -test.run '$(GUEST_TESTS)'"
 
@@ -41,7 +41,7 @@ lint: $(LINT)
 	$(LINT) run ./...
 	go vet ./...
 	$(LINT) run --build-tags guest ./internal/testbed ./datapath ./test
-	CGO_ENABLED=0 go build ./...
+	CGO_ENABLED=0 go build -trimpath ./...
 
 $(LINT):
 	GOBIN=$(CURDIR)/.tools go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)

@@ -4,7 +4,9 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"os/exec"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -27,6 +29,10 @@ type page struct {
 func openPage(t *testing.T, host *lab.Host, url string) *page {
 	t.Helper()
 	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(testbed.Tool(t, "chromium")), chromedp.WindowSize(1200, 900))
+	options = append(options, chromedp.ModifyCmdFunc(func(cmd *exec.Cmd) {
+		cmd.Path, cmd.Args = testbed.Tool(t, "nsenter"), append([]string{"nsenter", "--net=" + host.Path()}, cmd.Args...)
+		cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	}))
 	if os.Geteuid() == 0 {
 		options = append(options, chromedp.NoSandbox)
 	}
@@ -35,7 +41,7 @@ func openPage(t *testing.T, host *lab.Host, url string) *page {
 	ctx, leave := chromedp.NewContext(ctx)
 	t.Cleanup(func() { leave(); quit(); expire() })
 	p := &page{t: t, ctx: ctx}
-	testutil.OK(t, host.Do(func() error { return chromedp.Do(ctx) }))
+	testutil.OK(t, chromedp.Do(ctx))
 	messages := chromedp.Console(ctx)
 	go func() {
 		for message, err := range messages {

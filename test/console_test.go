@@ -11,6 +11,7 @@ import (
 
 	"epdg/aaa/milenage"
 	"epdg/bench/ue"
+	"epdg/ike"
 	"epdg/internal/lab"
 	"epdg/internal/testbed"
 	"epdg/internal/testutil"
@@ -53,10 +54,14 @@ func TestTheConsoleInChromium(t *testing.T) {
 		testutil.Must(station.Attach(t.Context(), softRequest(fmt.Sprintf("0010177%08d", i), milenage.Key{K: [16]byte{15: 1}, OPc: [16]byte{15: 2}}, "ims")))
 	}
 	first := kit().Subscribers[0]
-	testutil.Must(station.Attach(t.Context(), softRequest(markup, first.Key, "sos")))
-	for imsi, apn := range map[string]string{markup: "ims", first.IMSI: markup + "\x1b[2J"} {
-		if _, err := station.Attach(t.Context(), softRequest(imsi, first.Key, apn)); err == nil {
-			t.Fatalf("%s reached %s", imsi, apn)
+	misnamed := softRequest("001019999999999", first.Key, "sos")
+	misnamed.Emergency, misnamed.Adjust = true, func(i *ike.Initiation) { i.IDi.Data = markup }
+	testutil.Must(station.Attach(t.Context(), misnamed))
+	misnamed.Emergency, misnamed.APN = false, "ims"
+	misnamed.Subscriber.IMSI, misnamed.Adjust = first.IMSI, func(i *ike.Initiation) { i.IDi.Data, i.Config = markup, nil }
+	for _, request := range []ue.Request{misnamed, softRequest(first.IMSI, first.Key, markup+"\x1b[2J")} {
+		if _, err := station.Attach(t.Context(), request); err == nil {
+			t.Fatalf("%+v attached", request)
 		}
 	}
 	_, _ = station.Attach(t.Context(), softRequest(kit().Subscribers[1].IMSI, first.Key, "ims"))
@@ -76,8 +81,8 @@ func TestTheConsoleInChromium(t *testing.T) {
 	page.typeIn("#token", consoleToken+"\r")
 	page.await("#state", "Ready")
 	page.await("#plots", "up 41", "ims 10.45.0.0/16", "AAA 127.0.0.1:3868 up")
-	page.await("#tunnels", "unproved 0"+markup, "001017700000023")
-	page.await("#failures", "0"+markup, first.IMSI+markup)
+	page.await("#tunnels", "unproved "+markup, "001017700000023")
+	page.await("#failures", markup+"ims", first.IMSI+markup)
 	for n := range 3 {
 		page.click(fmt.Sprintf("details:nth-child(%d) summary", n+1))
 	}

@@ -1,8 +1,10 @@
 package test
 
 import (
+	"cmp"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
@@ -29,5 +31,18 @@ func TestTheManualNamesOnlyTestsThatExist(t *testing.T) {
 	}
 	if len(names) == 0 {
 		t.Error("the manual was not found")
+	}
+}
+
+func TestEveryLinkInTheManualLeadsSomewhere(t *testing.T) {
+	link, unspoken := regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]+))?\)`), regexp.MustCompile(`[^\w\n# -]`)
+	for _, page := range append(testutil.Must(filepath.Glob("../docs/*.md")), "../README.md") {
+		for _, parts := range link.FindAllStringSubmatch(string(testutil.Must(os.ReadFile(page))), -1) {
+			target, err := os.ReadFile(filepath.Join(filepath.Dir(page), cmp.Or(parts[1], filepath.Base(page))))
+			anchors := strings.ReplaceAll(unspoken.ReplaceAllString(strings.ToLower(string(target)), ""), " ", "-")
+			if err != nil || parts[2] != "" && !strings.Contains(anchors, "#-"+parts[2]+"\n") {
+				t.Errorf("%s: %s leads nowhere", page, parts[0])
+			}
+		}
 	}
 }

@@ -119,6 +119,7 @@ var notifyNames = map[NotifyType]string{
 	AuthLifetime:               "AUTH_LIFETIME",
 	ReactivationRequested:      "REACTIVATION_REQUESTED_CAUSE",
 	RedirectSupported:          "REDIRECT_SUPPORTED",
+	EmergencySupport:           "EMERGENCY_SUPPORT",
 	EAPOnlyAuthentication:      "EAP_ONLY_AUTHENTICATION",
 	FragmentationSupported:     "IKEV2_FRAGMENTATION_SUPPORTED",
 	SignatureHashAlgorithms:    "SIGNATURE_HASH_ALGORITHMS",

@@ -76,6 +76,9 @@ func (h *Host) Do(work func() error) error {
 	})
 }
 
+// Path names the namespace for other programs.
+func (h *Host) Path() string { return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), int(h.ns)) }
+
 // Dial opens a TCP connection from inside the namespace.
 func (h *Host) Dial(ctx context.Context, address string) (conn net.Conn, err error) {
 	err = h.Do(func() error {

@@ -2,6 +2,7 @@ rule_files: [../../deploy/alerts.yaml]
 evaluation_interval: 1m
 tests:
   - name: a gateway in good health, with strangers failing
+    interval: 1m
     input_series:
       - {series: 'epdg_ready', values: 1x20}
       - {series: 'epdg_attaches_total{result="up"}', values: 0+100x20}
@@ -14,11 +15,12 @@ tests:
     promql_expr_test:
       - {expr: ALERTS, eval_time: 20m, exp_samples: []}
   - name: everything at fault
+    interval: 1m
     input_series:
-      - {series: 'up{job="epdg"}', values: 0x20}
-      - {series: 'epdg_ready', values: 0x20}
-      - {series: 'epdg_aaa_peer_up{peer="a"}', values: 0x20}
-      - {series: 'epdg_pgw_peer_up{peer="b"}', values: 0x20}
+      - {series: 'up{job="epdg"}', values: 0+0x20}
+      - {series: 'epdg_ready', values: 0+0x20}
+      - {series: 'epdg_aaa_peer_up{peer="a"}', values: 0+0x20}
+      - {series: 'epdg_pgw_peer_up{peer="b"}', values: 0+0x20}
       - {series: 'epdg_attaches_total{result="up"}', values: 0+100x20}
       - {series: 'epdg_attaches_total{result="10500"}', values: 0+10x20}
       - {series: 'epdg_attach_stage_seconds_bucket{stage="total",le="2.5"}', values: 0+50x20}
