@@ -1,9 +1,11 @@
 package esp
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"net/netip"
+	"strings"
 )
 
 // Selector describes one end of the traffic that an SA may carry (RFC 4301 4.4.1.1).
@@ -51,6 +53,21 @@ func (s *Selector) Matches(addr netip.Addr, protocol uint8, port uint16, hasPort
 }
 
 func (s *Selector) anyPort() bool { return s.FirstPort == 0 && s.LastPort == math.MaxUint16 }
+
+// MarshalText is [Selector.String].
+func (s Selector) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
+
+// UnmarshalText undoes [Selector.String].
+func (s *Selector) UnmarshalText(text []byte) error {
+	addrs, ports, limited := strings.Cut(string(text), "[")
+	first, last, _ := strings.Cut(addrs, "-")
+	*s = Selector{LastPort: math.MaxUint16}
+	err := errors.Join(s.First.UnmarshalText([]byte(first)), s.Last.UnmarshalText([]byte(last)))
+	if limited && err == nil {
+		_, err = fmt.Sscanf(ports, "%d/%d-%d]", &s.Protocol, &s.FirstPort, &s.LastPort)
+	}
+	return err
+}
 
 func (s Selector) String() string {
 	text := fmt.Sprintf("%s-%s", s.First, s.Last)

@@ -23,8 +23,8 @@ type initKey struct {
 
 // source is what the limit per address counts by.
 func (k initKey) source() netip.Addr {
-	addr := k.remote.Addr()
-	return netip.PrefixFrom(addr, min(64, addr.BitLen())).Masked().Addr()
+	host, _ := sources(k.remote.Addr())
+	return host.Addr()
 }
 
 func (e *Endpoint) admitLoop() {
@@ -69,20 +69,30 @@ func (e *Endpoint) admit(d datagram) (answered bool) {
 		e.cookiesSent.Add(1)
 		return e.answerStatelessly(d, payload.Notify{Type: payload.Cookie, Data: e.cookies.issue(d, request.Nonce)})
 	}
+	if notify, found := e.options.Load().redirectNotify(d.path.Remote.Addr(), request.Nonce); found && takesRedirects(request.Notifies) {
+		return e.answerStatelessly(d, notify)
+	}
 	match, err := e.choose(negotiate.FirstIKE, request)
 	if err != nil {
 		return e.refuse(d, err)
 	}
 
-	c := &Conn{endpoint: e, path: d.path, opening: &opening{key: key, path: d.path, began: time.Now(), request: d.raw}}
-	c.inbox.owned = true // before any other goroutine can find it
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.emptied != nil || len(e.halfOpen) >= e.options.Load().HalfOpen || e.byAddress[key.source()] >= e.options.Load().HalfOpenPerAddress {
+	o, turns := e.options.Load(), e.lanes.forNewPeer(match.Group)
+	if e.emptied != nil {
 		return false
 	}
+	if e.byAddress[key.source()] >= o.HalfOpenPerAddress || e.shedsLocked(d.path.Remote.Addr(), turns) || len(e.halfOpen) >= o.HalfOpen && !e.evictLocked() {
+		e.shed.Add(1)
+		return false
+	}
+	c := &Conn{endpoint: e, path: d.path, opening: &opening{key: key, path: d.path, began: time.Now(), request: d.raw}}
+	c.inbox.owned = true // before any other goroutine can find it
 	e.conns[c], e.halfOpen[key] = struct{}{}, c
 	e.byAddress[key.source()]++
+	e.mutes.add(c, c.opening)
+	turns.backlog.Add(1)
 	go c.run(func() { c.answerInit(d, request, match) })
 	return true
 }
@@ -131,9 +141,14 @@ func (e *Endpoint) settle(c *Conn) {
 	c.opening = nil
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	e.settleLocked(c, o)
+}
+
+func (e *Endpoint) settleLocked(c *Conn, o *opening) {
 	if o == nil || e.halfOpen[o.key] != c {
 		return
 	}
+	e.mutes.remove(o)
 	delete(e.halfOpen, o.key)
 	source := o.key.source()
 	if e.byAddress[source]--; e.byAddress[source] == 0 {

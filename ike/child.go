@@ -46,7 +46,7 @@ func (c *Conn) answerChild(tunnel Tunnel, request *wire.Payloads, match negotiat
 		return nil, Refuse(payload.TSUnacceptable, "the peer's traffic selectors leave out the tunnel's addresses")
 	}
 	made := &child{in: tunnel.Reserve(), local: local, remote: remote}
-	if _, err := c.install(tunnel, made, match, keys, false); err != nil {
+	if _, err := c.install(tunnel, made, created{match: match, keys: keys}, false); err != nil {
 		tunnel.Remove(made.in)
 		return nil, err
 	}
@@ -55,16 +55,18 @@ func (c *Conn) answerChild(tunnel Tunnel, request *wire.Payloads, match negotiat
 }
 
 // takeChild makes the child that response grants.
-func (c *Conn) takeChild(tunnel Tunnel, in esp.SPI, request *wire.Payloads, response *message, match negotiate.Match, keys keyInput) (*child, Child, error) {
+func (c *Conn) takeChild(tunnel Tunnel, in esp.SPI, request *wire.Payloads, result created) (*child, Child, error) {
+	response := result.response
 	if len(response.TSi) == 0 || len(response.TSr) == 0 || !within(response.TSi, request.TSi) || !within(response.TSr, request.TSr) {
 		return nil, Child{}, Refuse(payload.InvalidSyntax, "the responder's traffic selectors are not within those offered")
 	}
 	made := &child{in: in, local: response.TSi, remote: response.TSr}
-	spec, err := c.install(tunnel, made, match, keys, true)
+	spec, err := c.install(tunnel, made, result, true)
 	return made, spec, err
 }
 
-func (c *Conn) install(tunnel Tunnel, made *child, match negotiate.Match, keys keyInput, weInitiated bool) (Child, error) {
+func (c *Conn) install(tunnel Tunnel, made *child, result created, weInitiated bool) (Child, error) {
+	match, keys := result.match, result.keys
 	made.out, made.choice = esp.SPI(binary.BigEndian.Uint32(match.PeerSPI())), unique.Make(match.Choice)
 	made.lifetime, made.lowNonce = c.newLifetime(c.options().ChildLifetime), keys.lowNonce()
 	in, out := keying.ChildKeys(c.sa.choice.Value().PRF, c.sa.derivation, match.Suite, keys.secret, keys.nonceI, keys.nonceR)
@@ -75,7 +77,7 @@ func (c *Conn) install(tunnel Tunnel, made *child, match negotiate.Match, keys k
 	spec := Child{
 		In:    esp.SA{SPI: made.in, Suite: match.Suite, Keys: in, ESN: esn},
 		Out:   esp.SA{SPI: made.out, Suite: match.Suite, Keys: out, ESN: esn},
-		Local: made.local, Remote: made.remote, Packets: c.packetLimit(made),
+		Local: made.local, Remote: made.remote, Packets: c.packetLimit(made), MayHaveBeenUsed: result.restored,
 	}
 	if err := tunnel.Add(spec); err != nil {
 		return Child{}, err
@@ -133,6 +135,7 @@ func (c *Conn) removeChild(old *child) {
 	c.noteTraffic(time.Now())
 	c.children = slices.DeleteFunc(c.children, func(ch *child) bool { return ch == old })
 	c.tunnel.Remove(old.in)
+	c.unsaved = true
 }
 
 // peerDeletedChildren is RFC 7296 1.4.1 and TS 24.302 7.4.3.2.

@@ -61,15 +61,17 @@ type Conn struct {
 
 	life     life
 	errands  []func() // exchanges that a user has asked for
+	resume   func()   // finishes the one that was open when a restored Conn was saved
 	streams  *streams
+	unsaved  bool // it has changed in a way that no message of ours depends on yet
 	sendSoon bool // the request that is out should be sent again now
 }
 
 // features are what the handshake has settled.
 type features struct {
-	fragmentation, mobike bool
-	responder             bool // we are the original responder, whoever has rekeyed since
-	busyWhileMoving       bool
+	fragmentation, mobike, redirect bool
+	responder                       bool // we are the original responder, whoever has rekeyed since
+	busyWhileMoving                 bool
 }
 
 func (c *Conn) deliver(d datagram) bool {
@@ -116,6 +118,10 @@ func (c *Conn) contain(step func()) {
 }
 
 func (c *Conn) work() {
+	if resume := c.resume; resume != nil { // first, or its response would be taken for a stray one
+		c.resume = nil
+		resume()
+	}
 	for {
 		if m, ok := c.next(time.Time{}); m != nil {
 			c.serve(m)
@@ -189,11 +195,14 @@ func (c *Conn) vanish() {
 }
 
 // Close ends the Conn and returns once its tunnel has. The peer is then sent a Delete.
-func (c *Conn) Close(cause error) {
+func (c *Conn) Close(cause error) { c.call(func() { c.close(cause) }) }
+
+// call is post, and waits.
+func (c *Conn) call(step func()) {
 	done := make(chan struct{})
 	c.post(func() {
 		defer close(done)
-		c.close(cause)
+		step()
 	})
 	<-done
 }

@@ -9,6 +9,7 @@ import (
 	"unique"
 
 	"epdg/esp"
+	"epdg/ike/internal/keying"
 	"epdg/ike/internal/negotiate"
 	"epdg/ike/internal/wire"
 	"epdg/ike/payload"
@@ -62,7 +63,7 @@ func (c *Conn) serveChild(m *message, answer *wire.Payloads) error {
 	if err != nil {
 		return err
 	}
-	keys, err := c.endpoint.answerKeyExchange(match.Group, m.Payloads, answer)
+	keys, err := c.endpoint.answerKeyExchange(c.endpoint.lanes.forRekey(match.Group), match.Group, m.Payloads, answer)
 	if err != nil {
 		return err
 	}
@@ -98,7 +99,7 @@ func (c *Conn) serveRekeyIKE(m *message, answer *wire.Payloads) error {
 	if err != nil {
 		return err
 	}
-	keys, err := c.endpoint.answerKeyExchange(match.Group, m.Payloads, answer)
+	keys, err := c.endpoint.answerKeyExchange(c.endpoint.lanes.forRekey(match.Group), match.Group, m.Payloads, answer)
 	if err != nil {
 		return err
 	}
@@ -135,6 +136,7 @@ func (c *Conn) retire(s *sa) {
 func (c *Conn) forgetSA(old *sa) {
 	c.retired = slices.DeleteFunc(c.retired, func(s *sa) bool { return s == old })
 	c.endpoint.freeSPI(c, old.ourSPI())
+	c.unsaved = true
 }
 
 func (c *Conn) forgetOldestDeleted() bool {
@@ -145,37 +147,65 @@ func (c *Conn) forgetOldestDeleted() bool {
 	return i >= 0
 }
 
-// propose runs a CREATE_CHILD_SA exchange of ours, again if the peer wants another group.
-func (c *Conn) propose(purpose negotiate.Purpose, offer []suite.Proposal, group suite.Group, spi []byte, request *wire.Payloads) (*message, negotiate.Match, keyInput, error) {
-	fail := func(err error) (*message, negotiate.Match, keyInput, error) {
-		return nil, negotiate.Match{}, keyInput{}, err
-	}
+// creation is a CREATE_CHILD_SA exchange of ours.
+type creation struct {
+	purpose  negotiate.Purpose
+	offer    []suite.Proposal
+	request  *wire.Payloads
+	share    *keying.Share // nil without perfect forward secrecy
+	restored bool          // another process began it
+}
+
+// created is what one has agreed on.
+type created struct {
+	response *message
+	match    negotiate.Match
+	keys     keyInput
+	restored bool
+}
+
+// propose runs one, again if the peer wants another group.
+func (c *Conn) propose(purpose negotiate.Purpose, offer []suite.Proposal, group suite.Group, spi []byte, request *wire.Payloads) (created, error) {
 	request.SA = negotiate.Offer(purpose, offer, spi)
 	for s, retried := c.sa, false; ; retried = true {
 		share, err := offerKeyExchange(group, request)
 		if err != nil {
-			return fail(err)
+			return created{}, err
+		}
+		k := &creation{purpose: purpose, offer: offer, request: request, share: share}
+		if !c.sa.awaiting {
+			c.sa.asked = &asked{creation: k}
 		}
 		response, err := c.request(wire.CreateChild, request)
-		if err != nil {
-			return fail(err)
+		if err == nil && !retried && c.sa == s {
+			if wanted, ok := wantedGroup(response.Notifies, offer); ok {
+				group = wanted
+				continue
+			}
 		}
-		if wanted, ok := wantedGroup(response.Notifies, offer); ok && !retried && c.sa == s {
-			group = wanted
-			continue
-		}
-		if err := peerError(response.Notifies); err != nil {
-			return fail(err)
-		}
-		match, ok := negotiate.Confirm(purpose, offer, response.SA, group)
-		if ok && match.Group == suite.NoGroup {
-			share = nil
-		} else if !ok || match.Group != group {
-			return fail(c.closeOn(errNotOffered(response)))
-		}
-		secret, err := agree(share, response.Payloads)
-		return response, match, keyInput{secret, request.Nonce, response.Nonce}, c.closeOn(err)
+		return c.conclude(k, response, err)
 	}
+}
+
+func (c *Conn) conclude(k *creation, response *message, err error) (created, error) {
+	if err == nil {
+		err = peerError(response.Notifies)
+	}
+	if err != nil {
+		return created{}, err
+	}
+	group, share := suite.NoGroup, k.share
+	if share != nil {
+		group = share.Group
+	}
+	match, ok := negotiate.Confirm(k.purpose, k.offer, response.SA, group)
+	if ok && match.Group == suite.NoGroup {
+		share = nil
+	} else if !ok || match.Group != group {
+		return created{}, c.closeOn(errNotOffered(response))
+	}
+	secret, err := agree(share, response.Payloads)
+	return created{response, match, keyInput{secret, k.request.Nonce, response.Nonce}, k.restored}, c.closeOn(err)
 }
 
 // closeOn is for errors after which the peer has an SA that we lack.
@@ -189,23 +219,28 @@ func (c *Conn) closeOn(err error) error {
 // requestChild asks for a child with the algorithms of model. The peer may
 // insist on perfect forward secrecy or on none; IKE_AUTH could not tell us.
 func (c *Conn) requestChild(model *child, request *wire.Payloads) (*child, error) {
-	c.changingChildren = true
-	defer func() { c.changingChildren = false }()
 	in := c.tunnel.Reserve()
-	err := errors.New("the policy no longer allows the Child SA's algorithms")
-	for _, groups := range c.groupsToOffer(model.choice.Value().Group) {
-		offer := model.choice.Value().Proposal()
-		if offer.Groups = groups; groups[0] == suite.NoGroup {
-			offer.Groups = nil
+	c.changingChildren = true
+	return c.finishChild(in, request, func() (result created, err error) {
+		err = errors.New("the policy no longer allows the Child SA's algorithms")
+		for _, groups := range c.groupsToOffer(model.choice.Value().Group) {
+			offer := model.choice.Value().Proposal()
+			if offer.Groups = groups; groups[0] == suite.NoGroup {
+				offer.Groups = nil
+			}
+			if result, err = c.propose(negotiate.LaterChild, []suite.Proposal{offer}, groups[0], espSPIBytes(in), request); !peerSent(err, payload.NoProposalChosen) {
+				break
+			}
 		}
-		response, match, keys, failure := c.propose(negotiate.LaterChild, []suite.Proposal{offer}, groups[0], espSPIBytes(in), request)
-		if failure == nil {
-			made, _, err := c.takeChild(c.tunnel, in, request, response, match, keys)
-			return made, c.closeOn(err)
-		}
-		if err = failure; !peerSent(err, payload.NoProposalChosen) {
-			break
-		}
+		return result, err
+	})
+}
+
+func (c *Conn) finishChild(in esp.SPI, request *wire.Payloads, exchange func() (created, error)) (*child, error) {
+	result, err := exchange()
+	if c.changingChildren = false; err == nil {
+		made, _, err := c.takeChild(c.tunnel, in, request, result)
+		return made, c.closeOn(err)
 	}
 	if c.phase == established {
 		c.tunnel.Remove(in)
@@ -246,6 +281,10 @@ func (c *Conn) rekeyChild(old *child) error {
 	made, err := c.requestChild(old, &wire.Payloads{
 		Notifies: payload.Notifies{{Type: payload.RekeySA, SPI: uint32(old.in)}}, TSi: old.local, TSr: old.remote,
 	})
+	return c.finishChildRekey(old, made, err)
+}
+
+func (c *Conn) finishChildRekey(old, made *child, err error) error {
 	rival := old.successor
 	switch {
 	case c.phase != established:
@@ -271,7 +310,13 @@ func (c *Conn) rekeyIKE() error {
 	old, spi := c.sa, c.endpoint.newSPI(c)
 	c.rekeying = old
 	offer := append([]suite.Proposal{old.choice.Value().Proposal()}, c.options().Policy.IKE...)
-	_, match, keys, err := c.propose(negotiate.LaterIKE, offer, old.choice.Value().Group, spiBytes(spi), &wire.Payloads{})
+	return c.finishIKERekey(old, spi, func() (created, error) {
+		return c.propose(negotiate.LaterIKE, offer, old.choice.Value().Group, spiBytes(spi), &wire.Payloads{})
+	})
+}
+
+func (c *Conn) finishIKERekey(old *sa, spi wire.SPI, exchange func() (created, error)) error {
+	result, err := exchange()
 	c.rekeying = nil
 	if err != nil {
 		c.endpoint.freeSPI(c, spi)
@@ -280,8 +325,8 @@ func (c *Conn) rekeyIKE() error {
 		}
 		return err
 	}
-	made := &sa{initiatorSPI: spi, responderSPI: peerSPI(match), initiator: true}
-	c.succeed(old, made, match, keys)
+	made := &sa{initiatorSPI: spi, responderSPI: peerSPI(result.match), initiator: true}
+	c.succeed(old, made, result.match, result.keys)
 	redundant := old
 	if rival := c.sa; rival != old && bytes.Compare(made.lowNonce, rival.lowNonce) < 0 {
 		redundant = made // 2.8.2
@@ -298,6 +343,7 @@ func (c *Conn) rekeyIKE() error {
 func (c *Conn) dismiss(old *sa) {
 	old.awaiting, old.expireAt = true, time.Now().Add(2*c.options().DeleteTimeout)
 	old.farewell = &farewell{request: c.seal(old, c.path, old.header(wire.Informational, old.nextID, false), deleteIKE())}
+	_ = c.save() // a tunnel goes on without its store
 	c.repeatFarewell(old)
 }
 

@@ -20,30 +20,30 @@ type Endpoint struct {
 	ctx     context.Context // ends when Close stops waiting for peers
 	abort   context.CancelFunc
 	inits   chan datagram
-	// keyWork has a place for each key exchange that may run, so that they leave CPU for all else.
-	// The large MODP groups take up to a hundred times as long, and queue apart.
-	keyWork, slowKeyWork chan struct{}
-	cookies              cookieJar // for the admission loop alone
+	lanes   lanes
 
-	cookiesSent, dropped atomic.Uint64
+	cookies cookieJar // for the admission loop alone
+
+	cookiesSent, dropped, shed atomic.Uint64
 
 	mu        sync.Mutex
 	conns     map[*Conn]struct{}
 	bySPI     map[wire.SPI]*Conn // by ours
 	halfOpen  map[initKey]*Conn
 	byAddress map[netip.Addr]int // of halfOpen
-	emptied   chan struct{}      // made by Close, and closed once conns is empty
+	mutes     mutes
+	emptied   chan struct{} // made by Close, and closed once conns is empty
 }
 
 // NewEndpoint starts an endpoint.
 func NewEndpoint(options Options) *Endpoint {
 	options = options.withDefaults()
 	e := &Endpoint{
-		keyWork: make(chan struct{}, options.KeyExchanges), slowKeyWork: make(chan struct{}, max(1, (options.KeyExchanges+1)/4)),
 		conns: map[*Conn]struct{}{}, bySPI: map[wire.SPI]*Conn{},
-		halfOpen: map[initKey]*Conn{}, byAddress: map[netip.Addr]int{},
+		halfOpen: map[initKey]*Conn{}, byAddress: map[netip.Addr]int{}, mutes: mutes{bySource: map[netip.Prefix]int{}},
 	}
 	e.options.Store(&options)
+	e.lanes.open(options.KeyExchanges)
 	e.ctx, e.abort = context.WithCancel(context.Background())
 	if options.Authenticate != nil {
 		e.inits = make(chan datagram, options.InitQueue)
@@ -100,17 +100,20 @@ type Stats struct {
 	HalfOpen    int    // peers that have not finished IKE_AUTH
 	CookiesSent uint64 // in answer to IKE_SA_INIT
 	Dropped     uint64 // datagrams that were malformed, forged, stale, for no SA or past a limit
+	Shed        uint64 // those among them that were IKE_SA_INIT requests, and met an overload
 }
 
 // Stats returns the endpoint's counts.
 func (e *Endpoint) Stats() Stats {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return Stats{len(e.bySPI), len(e.halfOpen), e.cookiesSent.Load(), e.dropped.Load()}
+	return Stats{len(e.bySPI), len(e.halfOpen), e.cookiesSent.Load(), e.dropped.Load(), e.shed.Load()}
 }
 
 // Close ends every Conn with [ErrStopped], and tries to tell the peers until ctx ends.
-func (e *Endpoint) Close(ctx context.Context) {
+func (e *Endpoint) Close(ctx context.Context) { e.stop(ctx, func(c *Conn) { c.close(ErrStopped) }) }
+
+func (e *Endpoint) stop(ctx context.Context, end func(*Conn)) {
 	e.mu.Lock()
 	if e.emptied == nil {
 		e.emptied = make(chan struct{})
@@ -122,7 +125,7 @@ func (e *Endpoint) Close(ctx context.Context) {
 	e.mu.Unlock()
 
 	for _, c := range conns {
-		c.post(func() { c.close(ErrStopped) })
+		c.post(func() { end(c) })
 	}
 	select {
 	case <-e.emptied:

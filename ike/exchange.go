@@ -60,12 +60,13 @@ func (c *Conn) receive(d datagram) *message {
 		return nil
 	}
 	if h.Response {
-		s.awaiting = false
+		s.awaiting, s.asked = false, nil
 		s.nextID++
 	} else {
 		s.lastResponse = nil
 		s.expectedID++
 	}
+	c.unsaved = true
 	c.life.heard(time.Now())
 	c.followStream(d.path, h.Response)
 	h.First = first
@@ -113,6 +114,7 @@ func (c *Conn) seal(s *sa, path Path, h wire.Header, p *wire.Payloads) [][]byte 
 func (c *Conn) respond(request *message, p *wire.Payloads) {
 	s := request.sa
 	s.lastResponse = c.seal(s, request.path, s.header(request.Exchange, request.ID, true), p)
+	_ = c.save() // a tunnel goes on without its store
 	c.send(request.path, s.lastResponse)
 }
 
@@ -120,6 +122,11 @@ func (c *Conn) respond(request *message, p *wire.Payloads) {
 func (c *Conn) request(exchange wire.Exchange, p *wire.Payloads) (*message, error) {
 	s := c.sa
 	response, err := c.roundTrip(s, exchange, p, c.options().RequestTimeout)
+	return c.judge(s, response, err)
+}
+
+// judge draws the consequences of how an exchange on s has ended.
+func (c *Conn) judge(s *sa, response *message, err error) (*message, error) {
 	switch {
 	case c.phase == parting && err == nil && c.rekeying != nil:
 		// The peer has moved on to the new IKE SA, so that is the one to take leave of.
@@ -164,8 +171,10 @@ func (c *Conn) roundTrip(s *sa, exchange wire.Exchange, p *wire.Payloads, timeou
 	if s.awaiting { // an earlier request was given up on, and its ID may not be used for another
 		return nil, ErrSilent
 	}
-	s.awaiting = true
-	return c.transmit(s, c.seal(s, c.path, s.header(exchange, s.nextID, false), p), timeout)
+	s.awaiting, s.asked = true, cmp.Or(s.asked, new(asked))
+	s.asked.request = c.seal(s, c.path, s.header(exchange, s.nextID, false), p)
+	_ = c.save() // a tunnel goes on without its store
+	return c.transmit(s, s.asked.request, timeout)
 }
 
 func (c *Conn) transmit(s *sa, request [][]byte, timeout time.Duration) (*message, error) {

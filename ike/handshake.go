@@ -55,6 +55,9 @@ func (c *Conn) authenticate(first *message) {
 		h.Config = append([]payload.Attribute{}, first.Config.Attributes...)
 	}
 	c.path = first.path
+	c.endpoint.mu.Lock()
+	c.endpoint.mutes.remove(c.opening)
+	c.endpoint.mu.Unlock()
 	c.options().Authenticate(h)
 	h.Refuse(errors.New("the handshake was abandoned"), nil)
 }
@@ -104,6 +107,10 @@ func (h *Handshake) Identify(id payload.ID, credential *Credential) (err error) 
 		return nil
 	}
 	signed := c.opening.responderOctets(c.sa.choice.Value().PRF, h.ourID)
+	if !c.endpoint.lanes.signing.enter(h.ctx, c.options().KeyExchangeWait) {
+		return errors.New("too many signatures are waiting")
+	}
+	defer c.endpoint.lanes.signing.leave()
 	h.answer.Auth, err = keying.Sign(credential.Key, signed, c.opening.peerHashes, c.options().Policy.SHA1Signatures)
 	if errors.Is(err, keying.ErrNeedsSHA1) {
 		err = &AlgorithmError{Offer: "RSA signatures with SHA-1", Needs: suite.Compatible}
@@ -240,9 +247,17 @@ func (h *Handshake) Accept(grant Grant) error {
 		grant.Notifies = append(grant.Notifies, c.mobikeNotifies()...)
 	}
 	answer.Config = &wire.Config{Type: wire.ConfigReply, Attributes: grant.Config}
-	h.answer = answer
+	answer.Notifies = grant.Notifies
+	request, s := h.current, c.sa
+	s.lastResponse = s.seal(s.header(wire.Auth, request.ID, true), &answer, c.messageLimit())
 	c.establish(grant.Tunnel, first)
-	h.send(nil, grant.Notifies)
+	if err := c.save(); err != nil {
+		c.phase, c.tunnel = handshaking, nil
+		return err
+	}
+	h.current = nil
+	c.tapSent(request.path, s.header(wire.Auth, request.ID, true), &answer, len(s.lastResponse))
+	c.send(request.path, s.lastResponse)
 	return nil
 }
 

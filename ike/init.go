@@ -2,7 +2,7 @@ package ike
 
 import (
 	"bytes"
-	"context"
+	"container/list"
 	"slices"
 	"time"
 	"unique"
@@ -17,6 +17,7 @@ import (
 // opening is what IKE_SA_INIT leaves for IKE_AUTH.
 type opening struct {
 	key               initKey
+	mute              *list.Element // under the endpoint's lock
 	path              Path
 	began, answered   time.Time
 	request, response []byte // as sent, since AUTH covers them
@@ -48,7 +49,9 @@ func (c *Conn) answerInit(d datagram, request *wire.Payloads, match negotiate.Ma
 	e, o := c.endpoint, c.opening
 	c.deadline = time.Now().Add(e.options.Load().HandshakeTimeout)
 	response := &wire.Payloads{SA: match.Answer(nil)}
-	keys, err := e.answerKeyExchange(match.Group, request, response)
+	turns := e.lanes.forNewPeer(match.Group)
+	keys, err := e.answerKeyExchange(turns, match.Group, request, response)
+	turns.backlog.Add(-1)
 	if err != nil {
 		e.report(d.path, err)
 		c.end(err)
@@ -57,7 +60,7 @@ func (c *Conn) answerInit(d datagram, request *wire.Payloads, match negotiate.Ma
 	}
 	c.sa = &sa{initiatorSPI: d.header.InitiatorSPI, responderSPI: e.newSPI(c), choice: unique.Make(match.Choice), expectedID: 1}
 	o.proofI, o.proofR = c.sa.derive(nil, keys)
-	c.features = features{responder: true, fragmentation: request.Notifies.Has(payload.FragmentationSupported)}
+	c.features = features{responder: true, redirect: takesRedirects(request.Notifies), fragmentation: request.Notifies.Has(payload.FragmentationSupported)}
 
 	header := c.sa.header(wire.Init, 0, true)
 	if request.Notifies.Has(payload.NATDetectionSourceIP) {
@@ -83,20 +86,12 @@ func (e *Endpoint) hashesNotify() payload.Notify {
 }
 
 // answerKeyExchange adds a nonce to response, and our key share if there is a group.
-func (e *Endpoint) answerKeyExchange(group suite.Group, request, response *wire.Payloads) (keyInput, error) {
+func (e *Endpoint) answerKeyExchange(turns *lane, group suite.Group, request, response *wire.Payloads) (keyInput, error) {
 	if group != suite.NoGroup {
-		places := e.keyWork
-		if group == suite.MODP3072 || group == suite.MODP4096 || group == suite.MODP8192 {
-			places = e.slowKeyWork
-		}
-		ctx, cancel := context.WithTimeout(e.ctx, e.options.Load().KeyExchangeWait)
-		defer cancel()
-		select {
-		case places <- struct{}{}:
-			defer func() { <-places }()
-		case <-ctx.Done():
+		if !turns.enter(e.ctx, e.options.Load().KeyExchangeWait) {
 			return keyInput{}, errBusy("too many key exchanges in " + group.String() + " are waiting")
 		}
+		defer turns.leave()
 	}
 	share, err := offerKeyExchange(group, response)
 	if err != nil {

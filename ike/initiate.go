@@ -354,7 +354,7 @@ func (i *initiator) takeGrant(response *message) (Granted, error) {
 	}
 	i.Tunnel.Move(i.path, i.encapsulated())
 	offer := &wire.Payloads{TSi: i.Selectors, TSr: i.Selectors}
-	first, spec, err := i.takeChild(i.Tunnel, i.inbound, offer, response, match, keyInput{nil, i.opening.nonceI, i.opening.nonceR})
+	first, spec, err := i.takeChild(i.Tunnel, i.inbound, offer, created{response: response, match: match, keys: keyInput{nil, i.opening.nonceI, i.opening.nonceR}})
 	if err == nil {
 		err = i.Tunnel.Route(first.in)
 	}

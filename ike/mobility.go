@@ -117,7 +117,7 @@ func (c *Conn) natMayHaveMoved(path Path) bool {
 
 func (c *Conn) moveTo(path Path) {
 	if path != c.path {
-		c.path, c.sendSoon = path, true
+		c.path, c.sendSoon, c.unsaved = path, true, true
 		c.tunnel.Move(path, c.encapsulated())
 	}
 }

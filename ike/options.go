@@ -53,6 +53,8 @@ type Options struct {
 	ForceUDP bool
 	// Announce has further notifies for a responder's IKE_SA_INIT.
 	Announce payload.Notifies
+	// RedirectTo, if set, has addresses or names of gateways. New peers that can follow are sent to one of those.
+	RedirectTo []string
 	// Authenticate takes a new peer through IKE_AUTH. If it is nil, the endpoint only initiates.
 	Authenticate func(*Handshake)
 	// Refused, if not nil, hears of each IKE_SA_INIT that cannot be agreed to, or that no IKE_AUTH follows. Strangers can cause it.
@@ -63,6 +65,7 @@ type Options struct {
 	HalfOpenPerAddress int           // from one address or IPv6 /64, which may be a NAT; 1,024
 	HandshakeTimeout   time.Duration // 30 s
 	KeyExchangeWait    time.Duration // for a turn, after which the peer has retransmitted; 5 s
+	KeyExchangeBacklog int           // those that may wait before new peers are shed; 256
 	// These two stay as they were at the start.
 	InitQueue    int // IKE_SA_INIT requests that wait for admission; 1,024
 	KeyExchanges int // that run at once; one less than the cores
@@ -94,6 +97,7 @@ func (o Options) withDefaults() Options {
 	o.KeyExchanges = cmp.Or(o.KeyExchanges, max(1, runtime.GOMAXPROCS(0)-1))
 	o.RekeyRetry, o.RekeyGrace = cmp.Or(o.RekeyRetry, 5*time.Second), cmp.Or(o.RekeyGrace, 3*time.Minute)
 	o.RekeyOverlap, o.DeleteTimeout = cmp.Or(o.RekeyOverlap, 5*time.Second), cmp.Or(o.DeleteTimeout, 15*time.Second)
+	o.KeyExchangeBacklog = cmp.Or(o.KeyExchangeBacklog, 256)
 	o.Linger = cmp.Or(o.Linger, 20*time.Second)
 	if len(o.Retransmit) == 0 {
 		o.Retransmit = []time.Duration{time.Second / 2, time.Second, 2 * time.Second, 4 * time.Second, 8 * time.Second}
@@ -107,6 +111,8 @@ type Child struct {
 	Local, Remote []esp.Selector
 	// Packets is the sequence number, in either direction, at which it is rekeyed. See [Conn.Look].
 	Packets uint64
+	// MayHaveBeenUsed is set for a child that an earlier process may have made too. It is safe for no packet.
+	MayHaveBeenUsed bool
 }
 
 // Tunnel carries the ESP of one [Conn]. The Conn calls it from one goroutine at

@@ -26,6 +26,7 @@ type sa struct {
 	expectedID   uint32 // of the peer's next request
 	awaiting     bool   // a request is out
 	deleted      bool   // it only answers retransmissions
+	asked        *asked // that request, unless it is a farewell
 	lastResponse [][]byte
 
 	request, response *reassembly
@@ -33,6 +34,11 @@ type sa struct {
 	lifetime
 	lowNonce []byte    // of the exchange that made it; settles a collision
 	farewell *farewell // once it is retired
+}
+
+type asked struct {
+	request  [][]byte
+	creation *creation // if it is a CREATE_CHILD_SA
 }
 
 // farewell is our Delete for an IKE SA that has been replaced.

@@ -69,6 +69,9 @@ func (c *Conn) doDueTask() (did bool) {
 	switch {
 	case task != nil:
 		task()
+	case c.unsaved:
+		_ = c.save() // a tunnel goes on without its store
+		return true
 	case c.phase == gone:
 	case c.timer == nil:
 		c.timer = time.AfterFunc(a.next.Sub(a.now), func() { c.post(func() {}) })

@@ -59,6 +59,8 @@ const (
 	MultipleAuthSupported     NotifyType = 16404
 	AnotherAuthFollows        NotifyType = 16405
 	RedirectSupported         NotifyType = 16406
+	Redirect                  NotifyType = 16407
+	RedirectedFrom            NotifyType = 16408
 	EAPOnlyAuthentication     NotifyType = 16417
 	FragmentationSupported    NotifyType = 16430
 	SignatureHashAlgorithms   NotifyType = 16431
@@ -119,6 +121,8 @@ var notifyNames = map[NotifyType]string{
 	AuthLifetime:               "AUTH_LIFETIME",
 	ReactivationRequested:      "REACTIVATION_REQUESTED_CAUSE",
 	RedirectSupported:          "REDIRECT_SUPPORTED",
+	Redirect:                   "REDIRECT",
+	RedirectedFrom:             "REDIRECTED_FROM",
 	EmergencySupport:           "EMERGENCY_SUPPORT",
 	EAPOnlyAuthentication:      "EAP_ONLY_AUTHENTICATION",
 	FragmentationSupported:     "IKEV2_FRAGMENTATION_SUPPORTED",

@@ -14,6 +14,7 @@ import (
 type Share struct {
 	Group  suite.Group
 	Public []byte
+	Secret []byte // for [RestoreShare]
 	agree  func(peer []byte) ([]byte, error)
 }
 
@@ -22,15 +23,23 @@ var curves = map[suite.Group]ecdh.Curve{
 }
 
 // NewShare makes a fresh secret in the group.
-func NewShare(group suite.Group) (*Share, error) {
+func NewShare(group suite.Group) (*Share, error) { return RestoreShare(group, nil) }
+
+// RestoreShare goes on with a share that has not been used, or with no secret makes one.
+func RestoreShare(group suite.Group, secret []byte) (_ *Share, err error) {
 	if modp, ok := modpGroups[group]; ok {
-		return modp().newShare(group), nil
+		return modp().newShare(group, secret)
 	}
 	curve, ok := curves[group]
 	if !ok {
 		return nil, fmt.Errorf("%s is not supported", group)
 	}
-	private, err := curve.GenerateKey(rand.Reader)
+	var private *ecdh.PrivateKey
+	if secret == nil {
+		private, err = curve.GenerateKey(rand.Reader)
+	} else {
+		private, err = curve.NewPrivateKey(secret)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -39,7 +48,7 @@ func NewShare(group suite.Group) (*Share, error) {
 	if group == suite.Curve25519 {
 		prefix = nil
 	}
-	return &Share{group, private.PublicKey().Bytes()[len(prefix):], func(peer []byte) ([]byte, error) {
+	return &Share{group, private.PublicKey().Bytes()[len(prefix):], private.Bytes(), func(peer []byte) ([]byte, error) {
 		public, err := curve.NewPublicKey(append(prefix, peer...))
 		if err != nil {
 			return nil, err
@@ -52,6 +61,7 @@ func NewShare(group suite.Group) (*Share, error) {
 func (s *Share) Agree(peer []byte) ([]byte, error) {
 	agree := s.agree
 	s.agree = nil
+	defer clear(s.Secret)
 	if agree == nil {
 		return nil, errors.New("the key share has been used")
 	}

@@ -97,15 +97,19 @@ func arctanOfInverse(x int64, scale uint) *big.Int {
 	return sum
 }
 
-func (g *modpGroup) newShare(group suite.Group) *Share {
-	exponent := make([]byte, g.exponentLen)
-	rand.Read(exponent)
-	return &Share{group, g.generate(exponent), func(peer []byte) ([]byte, error) {
-		defer clear(exponent)
+func (g *modpGroup) newShare(group suite.Group, exponent []byte) (*Share, error) {
+	if exponent == nil {
+		exponent = make([]byte, g.exponentLen)
+		rand.Read(exponent)
+	}
+	if len(exponent) != g.exponentLen {
+		return nil, errors.New("the secret has the wrong length")
+	}
+	return &Share{group, g.generate(exponent), exponent, func(peer []byte) ([]byte, error) {
 		base, err := bigmod.NewNat().SetBytes(peer, g.prime)
 		if err != nil || base.IsZero()|base.IsOne()|base.IsMinusOne(g.prime) != 0 {
 			return nil, errors.New("it is not between 1 and p-1") // RFC 6989 2.1
 		}
 		return bigmod.NewNat().Exp(base, exponent, g.prime).Bytes(g.prime), nil
-	}}
+	}}, nil
 }
