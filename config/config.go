@@ -56,6 +56,8 @@ type Config struct {
 	Admin Admin `yaml:"admin"`
 	// What outlives the process.
 	State State `yaml:"state"`
+	// What [`epdg drain`](reliability.md#draining) does.
+	Drain Drain `yaml:"drain" reload:"live"`
 	// The log goes to standard error.
 	Log Log `yaml:"log" reload:"live"`
 
@@ -131,6 +133,10 @@ type Limits struct {
 	EAPRounds int `yaml:"eap_rounds" default:"32" range:"2..256"`
 	// IKE_SA_INIT requests that wait to be looked at. More are dropped.
 	InitQueue int `yaml:"init_queue" default:"1024" range:"1..65536" reload:"restart"`
+	// Key exchanges that may wait before IKE_SA_INITs are [shed](reliability.md#overload). Sources with no unfinished attaches get four times as many.
+	KeyExchangeBacklog int `yaml:"key_exchange_backlog" default:"256" range:"1..65536"`
+	// Attaches that may wait for a signature, the AAA server, a PGW or the store. Past it, notify 10500 with a back-off, but not for an emergency.
+	AttachBacklog int `yaml:"attach_backlog" default:"1024" range:"1..1000000"`
 	// Key exchanges that run at once. Groups 15, 16 and 18 queue apart, with a quarter as many. Default: one less than the cores.
 	KeyExchanges int `yaml:"key_exchanges" range:"0..1024" reload:"restart"`
 }
@@ -147,6 +153,8 @@ type Datapath struct {
 	MTU int `yaml:"mtu" default:"1400" range:"576..1500"`
 	// Where [trains of large packets](datapath.md#trains) go in mode `xdp`. `auto` is `userspace` with up to six cores.
 	Bulk Bulk `yaml:"bulk" default:"auto"`
+	// A folder in a BPF file system, where the kernel's tables are [pinned](reliability.md#restarts).
+	Pins Path `yaml:"pins" default:"/sys/fs/bpf/epdg"`
 }
 
 // Admin is how operators reach a running gateway.
@@ -171,12 +179,6 @@ type Console struct {
 	Certificate Path `yaml:"certificate"`
 	// That certificate's key.
 	Key Path `yaml:"key"`
-}
-
-// State is what outlives the process.
-type State struct {
-	// See [the state folder](configuration.md#the-state-folder).
-	Dir Path `yaml:"dir" default:"/var/lib/epdg"`
 }
 
 // Log goes to standard error.

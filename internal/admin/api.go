@@ -37,6 +37,7 @@ type Status struct {
 	WeakGroups     uint64              `json:"weak_groups"`
 	CookiesSent    uint64              `json:"cookies_sent"`
 	IKEDropped     uint64              `json:"ike_dropped"`
+	Shed           uint64              `json:"shed"`
 	Drops          map[string]uint64   `json:"drops"`
 
 	TunnelLimit        int               `json:"tunnel_limit"`

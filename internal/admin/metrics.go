@@ -79,6 +79,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	out.counter("epdg_weak_groups_total", "Attaches with Diffie-Hellman group 2 or 5.", s.WeakGroups)
 	out.counter("epdg_cookies_sent_total", "IKE_SA_INIT requests answered with a cookie.", s.CookiesSent)
 	out.counter("epdg_ike_dropped_total", "IKE datagrams that were dropped.", s.IKEDropped)
+	out.counter("epdg_shed_total", "Those among them that began an attach, and met an overload.", s.Shed)
 	out.counter("epdg_records_lost_total", "Records that their file did not take.", s.RecordsLost)
 	for direction, traffic := range map[string]Traffic{"uplink": s.Uplink, "downlink": s.Downlink} {
 		out.counter("epdg_packets_total", "Inner packets that were carried.", traffic.Packets, "direction", direction)

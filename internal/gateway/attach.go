@@ -86,6 +86,7 @@ func (a *attach) run() error {
 		run   func() error
 	}{
 		{"request", a.readRequest},
+		{"admit", a.admit},
 		{"identify", a.identify},
 		{stageEAP, a.relayEAP},
 		{"auth", a.checkAuth},
@@ -158,6 +159,7 @@ func (a *attach) nameAPN() { a.handshake.Rename(a.apnID()) }
 // identify chooses how the gateway proves itself. A certificate that a handset
 // cannot verify breaks an attach that EAP alone would have carried.
 func (a *attach) identify() error {
+	defer a.queue()()
 	h, credential := a.handshake, a.Credential
 	a.named = a.apnID()
 	switch mode := a.Config.SWu.Authentication; {
@@ -195,7 +197,9 @@ func (a *attach) relayEAP() (err error) {
 		packet, _ := eap.Parse(response)
 		name, _ := simaka.Claim(packet)
 		a.noteClaim(name)
-		switch a.verdict, err = t.session.Authenticate(h.Context(), response); {
+		done := a.queue()
+		a.verdict, err = t.session.Authenticate(h.Context(), response)
+		switch done(); {
 		case err != nil:
 			response, err = a.afterFailure(err, response)
 		case a.verdict.MSK != nil:
@@ -267,6 +271,7 @@ func (a *attach) authorise() error {
 }
 
 func (a *attach) accept() (err error) {
+	defer a.queue()()
 	h, t := a.handshake, a.tunnel
 	settings := swu.Settings{
 		IPv4: t.pdn.IPv4, DNS: t.pdn.DNS, PCSCF: t.pdn.PCSCF,

@@ -78,6 +78,7 @@ var refusals = []explanation{
 	explain("family", "The phone asked for IPv4 or IPv6 where there is only the other. Add that pool, or set the phone's APN to IPv4/IPv6.", pgw.ErrFamily),
 	explain("handover", "The phone asked to hand over a connection that the PGW does not have. It should attach afresh by itself.", pgw.ErrNothingToHandOver),
 	explain("gateway_full", "The gateway is full. Raise the limit that the cause names, or add a gateway.", errFull),
+	explain("overload", "The gateway or its core had too much to do. The phone was told to try again later.", errOverloaded),
 	explain("silent", "The phone stopped answering before the attach was over. It may not trust the certificate, or the last message may have been too large for its network.",
 		ike.ErrSilent),
 	explain("no_auth_request", "The phone began, but its second request never came. A firewall may block UDP port 4500 or fragments, or the gateway's answers may not reach it.",

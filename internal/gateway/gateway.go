@@ -49,6 +49,7 @@ type Gateway struct {
 	current  atomic.Pointer[settings]
 	registry registry
 	counts   counts
+	backlog  atomic.Int32
 }
 
 // New starts a gateway. Give it datagrams with [Gateway.Deliver].

@@ -15,6 +15,7 @@ import (
 var errFromPGW = errors.New("S2b")
 
 func (a *attach) openPDN(request pgw.Request) error {
+	defer a.queue()()
 	if a.S2b != nil {
 		return a.askPGW(request)
 	}

@@ -49,7 +49,7 @@ func (g *Gateway) ikeOptions(s Settings) ike.Options {
 		Send: g.Send, Policy: s.Policy, Addresses: swu.Addresses, ForceUDP: g.OnlyUDP, Announce: g.announcements(s.Config.APNs),
 		Authenticate: g.attach, Refused: g.refusedOffer,
 		CookieThreshold: limits.CookieThreshold, HalfOpen: limits.HalfOpen, HalfOpenPerAddress: limits.HalfOpenPerAddress,
-		InitQueue: limits.InitQueue, KeyExchanges: limits.KeyExchanges, Children: limits.ChildSAsPerIKESA,
+		InitQueue: limits.InitQueue, KeyExchanges: limits.KeyExchanges, KeyExchangeBacklog: limits.KeyExchangeBacklog, Children: limits.ChildSAsPerIKESA,
 		HandshakeTimeout: swu.HandshakeTimeout, KeyExchangeWait: swu.KeyExchangeWait, Retransmit: swu.Retransmit, RequestTimeout: swu.RequestTimeout,
 		DeleteTimeout: swu.DeleteTimeout, Linger: swu.Linger, Liveness: swu.Liveness,
 		IKELifetime: swu.IKELifetime, ChildLifetime: swu.ChildLifetime, ChildPackets: swu.ChildPackets,

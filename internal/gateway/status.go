@@ -56,7 +56,7 @@ func (g *Gateway) Status() admin.Status {
 	status := admin.Status{
 		NotReady: g.NotReady(), Datapath: string(g.Datapath.Mode()), TunnelLimit: s.Config.Limits.Tunnels,
 		AAAPeers: g.AAA.Peers(), PGWPeers: map[netip.Addr]bool{}, Pools: []admin.Pool{}, IKESAs: ike.SAs, HalfOpen: ike.HalfOpen,
-		CookiesSent: ike.CookiesSent, IKEDropped: ike.Dropped, Drops: map[string]uint64{},
+		CookiesSent: ike.CookiesSent, IKEDropped: ike.Dropped, Shed: ike.Shed, Drops: map[string]uint64{},
 	}
 	if status.Ready = status.NotReady == ""; s.Credential != nil {
 		status.CertificateExpires = s.Credential.Chain[0].NotAfter
