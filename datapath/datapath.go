@@ -1,8 +1,8 @@
 package datapath
 
 import (
-	"errors"
 	"fmt"
+	"io"
 	"net/netip"
 	"sync"
 	"sync/atomic"
@@ -39,8 +39,12 @@ type Offload interface {
 	// AllowsGRO reports whether the kernel may join packets on their way to the forwarder.
 	AllowsGRO() bool
 	NewTunnel(Addresses) Offloaded
+	// Sweep is [Datapath.Sweep].
+	Sweep()
+	// Warnings are for the log.
+	Warnings() []string
 	Drops() Drops
-	Close() error
+	Lasting
 }
 
 // Offloaded is an offload's part of one tunnel. It is safe for concurrent use, and names each
@@ -49,6 +53,10 @@ type Offloaded interface {
 	// Add takes a child and returns the state that it shares with the forwarder.
 	// It returns nil if the child is the forwarder's alone.
 	Add(Path, Child) (*State, error)
+	// Adopt is like Add, for a child that a predecessor has added. It returns nil, and does nothing, if that has not been inherited.
+	Adopt(Path, Child) *State
+	// Announce tells of a child that must be the forwarder's alone.
+	Announce(esp.SPI) error
 	// Route sets the children that the downlink tries, in order.
 	Route([]esp.SPI)
 	Move(Path)
@@ -75,6 +83,8 @@ type Options struct {
 	Egress  Egress
 	GTP     *GTP
 	Offload Offload // may be nil
+	// Start numbers this run, from 1. It must be higher than that of any run which has had the tunnels to be restored.
+	Start uint32
 }
 
 // Datapath forwards the packets of its tunnels. It is safe for concurrent use.
@@ -88,27 +98,29 @@ type Datapath struct {
 	drops   [dropReasons]atomic.Uint64
 	loops   sync.WaitGroup
 	halted  chan struct{}
+	leaving atomic.Bool
 }
 
-// New opens the sockets. It takes over the egress and the offload, and closes them even if it fails.
+// New opens the sockets. It takes over the egress and the offload, and abandons them if it fails.
 func New(options Options) (*Datapath, error) {
+	options.Start = max(options.Start, 1)
 	d := &Datapath{options: options, sockets: map[netip.AddrPort]*socket.Conn{}, table: newTable(), halted: make(chan struct{})}
 	for _, endpoint := range options.Endpoints {
 		if err := d.listen(endpoint); err != nil {
-			d.Close()
+			_ = d.Abandon()
 			return nil, fmt.Errorf("datapath: %w", err)
 		}
 	}
 	if d.keeper, _ = options.Offload.(Keeper); d.keeper != nil {
 		if err := d.shareSockets(); err != nil {
-			d.Close()
+			_ = d.Abandon()
 			return nil, fmt.Errorf("datapath: %w", err)
 		}
 	}
 	if options.GTP != nil {
 		var err error
 		if d.gtp, err = d.listenUDP(netip.AddrPortFrom(options.GTP.Local, gtpu.Port)); err != nil {
-			d.Close()
+			_ = d.Abandon()
 			return nil, fmt.Errorf("datapath: %w", err)
 		}
 	}
@@ -150,6 +162,9 @@ func (d *Datapath) Start() {
 		defer close(d.halted)
 		d.runDownlink()
 	})
+	if dispatcher, ok := d.options.Offload.(Dispatcher); ok {
+		dispatcher.HandOver(true)
+	}
 }
 
 // Halted is closed once the egress has gone. Before [Datapath.Close], that means that its device was deleted.
@@ -185,21 +200,5 @@ func (d *Datapath) SendControl(path Path, message []byte) error {
 	return conn.Send(path.Remote, nonESPMarker, message)
 }
 
-// Close stops forwarding. Close the tunnels first.
-func (d *Datapath) Close() error {
-	var errs []error
-	for _, conn := range d.sockets {
-		errs = append(errs, conn.Close())
-	}
-	if d.gtp != nil {
-		errs = append(errs, d.gtp.Close())
-	}
-	if d.options.Egress != nil {
-		errs = append(errs, d.options.Egress.Close())
-	}
-	d.loops.Wait()
-	if d.options.Offload != nil {
-		errs = append(errs, d.options.Offload.Close())
-	}
-	return errors.Join(errs...)
-}
+// Close stops forwarding, and leaves the host clean. Close the tunnels first.
+func (d *Datapath) Close() error { return d.stop(io.Closer.Close) }

@@ -71,7 +71,7 @@ func (d *downlink) seal(inner []byte) Drop {
 
 // route takes a bearer only if a PGW has chosen one.
 func (d *downlink) route(t *Tunnel, b *bearer, inner []byte, flow *packet.Flow) Drop {
-	if len(t.route) > 0 && !d.handed.take(&t.route[0].state.trains[downlinkTrains]) {
+	if len(t.route) > 0 && !d.handed.take(&t.route[0].state.trains[downlinkTrains]) && !d.leaving.Load() {
 		return DropOvertaken
 	}
 	for _, c := range t.route {

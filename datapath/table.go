@@ -1,6 +1,7 @@
 package datapath
 
 import (
+	"errors"
 	"net/netip"
 	"sync"
 	"sync/atomic"
@@ -40,8 +41,15 @@ type Child struct {
 	Uplink, Downlink esp.SA
 	Handset, Network []esp.Selector
 	// Worn, if set, may be called once either direction has carried so many Packets. It must not block.
-	Worn    func()
+	Worn func()
+	// Packets must be from 1 to 3<<30 if the child is to send anything once it is revived; see [Datapath.Restore].
 	Packets uint64
+	// MayHaveBeenUsed says that an earlier process may have made this very child. It carries nothing, and is worn at once.
+	MayHaveBeenUsed bool
+}
+
+func (c Child) check() error {
+	return errors.Join(c.Uplink.Suite.Check(c.Uplink.Keys), c.Downlink.Suite.Check(c.Downlink.Keys))
 }
 
 // State is all that a Child SA's packets change. struct state in bpf/tables.h has the same layout.
@@ -59,6 +67,11 @@ type counters struct{ packets, octets atomic.Uint64 }
 func (c *counters) add(octets int) {
 	c.packets.Add(1)
 	c.octets.Add(uint64(octets))
+}
+
+func (c *counters) set(to Traffic) {
+	c.packets.Store(to.Packets)
+	c.octets.Store(to.Octets)
 }
 
 // table finds a packet's tunnel. The forwarder holds it for reading while it
@@ -79,6 +92,8 @@ type child struct {
 	tunnel    *Tunnel
 	state     *State
 	offloaded bool
+	born      uint32   // the run that made it; zero if that is not known
+	revival   *revival // nil in its first life
 
 	// The ciphers are made on first use: an idle or offloaded child needs none.
 	sealer *esp.Sealer // only the downlink loop uses it
@@ -104,6 +119,10 @@ func (c *child) seal(dst, inner []byte, next esp.NextHeader) (_ []byte, err erro
 		if c.sealer, err = esp.NewSealer(c.Downlink, &c.state.sequence); err != nil {
 			return nil, err
 		}
+		c.sealer.StopAt(c.ceiling())
+	}
+	if c.revival != nil {
+		c.wear()
 	}
 	return c.sealer.Seal(dst, inner, next)
 }

@@ -1,6 +1,9 @@
 package datapath
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+	"time"
+)
 
 // maxOvertakes is MAX_OVERTAKES in bpf/trains.h, which hands the forwarder trains of large packets.
 const maxOvertakes = 32
@@ -37,4 +40,37 @@ func (r *receipts) sign() {
 		}
 	}
 	*r = (*r)[:0]
+}
+
+// Dispatcher is an [Offload] that can hand the forwarder trains of large packets.
+type Dispatcher interface {
+	// HandOver says whether the forwarder is there to take them.
+	HandOver(bool)
+}
+
+// finishTrains has the offload keep all packets, and sends on those that wait, though they are overtaken.
+func (d *Datapath) finishTrains() {
+	const step, patience = 5 * time.Millisecond, 500 * time.Millisecond // some may have been lost on their way
+	dispatcher, ok := d.options.Offload.(Dispatcher)
+	if !ok {
+		return
+	}
+	d.leaving.Store(true)
+	dispatcher.HandOver(false)
+	for range patience / step {
+		if time.Sleep(step); !d.hasTrains() {
+			return
+		}
+	}
+}
+
+func (d *Datapath) hasTrains() bool {
+	d.table.RLock()
+	defer d.table.RUnlock()
+	for _, c := range d.table.bySPI {
+		if c != nil && (c.state.trains[uplinkTrains].isWaiting() || c.state.trains[downlinkTrains].isWaiting()) {
+			return true
+		}
+	}
+	return false
 }

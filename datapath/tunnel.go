@@ -3,8 +3,9 @@ package datapath
 import (
 	"crypto/rand"
 	"encoding/binary"
-	"errors"
 	"fmt"
+	"math"
+	"net/netip"
 	"slices"
 
 	"epdg/esp"
@@ -54,24 +55,41 @@ func (u *usage) add(state *State) {
 // called when the newest authentic packet came by another path. It must not block.
 func (d *Datapath) NewTunnel(addresses Addresses, path Path, strayed func(Path)) (*Tunnel, error) {
 	t := &Tunnel{datapath: d, addresses: addresses, path: path, strayed: strayed}
-	if d.options.Offload != nil {
-		t.offloaded = d.options.Offload.NewTunnel(addresses)
+	if err := t.enter(); err != nil {
+		return nil, err
 	}
-	if d.options.GTP != nil {
-		return t, nil
+	return t, nil
+}
+
+// enter takes the tunnel's addresses and SPIs, or nothing.
+func (t *Tunnel) enter() error {
+	d := t.datapath
+	var keys []netip.Addr
+	if d.options.GTP == nil {
+		keys = t.addresses.keys()
 	}
-	keys := addresses.keys()
 	d.table.Lock()
 	defer d.table.Unlock()
 	for _, key := range keys {
 		if d.table.byAddress[key] != nil {
-			return nil, fmt.Errorf("datapath: another tunnel has the address %s", key)
+			return fmt.Errorf("datapath: another tunnel has the address %s", key)
+		}
+	}
+	for i, spi := range t.spis {
+		if _, taken := d.table.bySPI[spi]; taken || slices.Contains(t.spis[:i], spi) {
+			return fmt.Errorf("datapath: the SPI %s is taken", spi)
 		}
 	}
 	for _, key := range keys {
 		d.table.byAddress[key] = t
 	}
-	return t, nil
+	for _, spi := range t.spis {
+		d.table.bySPI[spi] = nil
+	}
+	if d.options.Offload != nil {
+		t.offloaded = d.options.Offload.NewTunnel(t.addresses)
+	}
+	return nil
 }
 
 // Reserve returns an unused SPI for a child's uplink. [Tunnel.Remove] frees it.
@@ -98,11 +116,19 @@ func (t *Tunnel) Add(spec Child) error {
 	if !slices.Contains(t.spis, spi) || t.child(spi) != nil {
 		return fmt.Errorf("datapath: SPI %s is not reserved", spi)
 	}
-	err := errors.Join(spec.Uplink.Suite.Check(spec.Uplink.Keys), spec.Downlink.Suite.Check(spec.Downlink.Keys))
+	err := spec.check()
 	if err != nil {
 		return err
 	}
 	c := &child{Child: spec, tunnel: t}
+	if spec.MayHaveBeenUsed {
+		c.revive(t.datapath.options.Start)
+		if err = t.insertRevived(c); err == nil {
+			c.wear()
+		}
+		return err
+	}
+	c.born = t.datapath.options.Start
 	if t.offloaded != nil {
 		if c.state, err = t.offloaded.Add(t.path, spec); err != nil {
 			return err
@@ -111,8 +137,12 @@ func (t *Tunnel) Add(spec Child) error {
 	if c.offloaded = c.state != nil; !c.offloaded {
 		c.state = new(State)
 	}
-	t.change(func(table table) { table.bySPI[spi] = c })
+	t.insert(c)
 	return nil
+}
+
+func (t *Tunnel) insert(c *child) {
+	t.change(func(table table) { table.bySPI[c.Uplink.SPI] = c })
 }
 
 // Route sets the children that carry the downlink. A packet takes the first whose selectors match.
@@ -169,10 +199,13 @@ func (t *Tunnel) Move(path Path) {
 }
 
 // Sequences returns the highest sequence numbers that a child has received and sent.
+// A revived child has received none, and has sent the highest of all.
 func (t *Tunnel) Sequences(spi esp.SPI) (uplink, downlink uint64) {
 	switch c := t.child(spi); {
 	case c == nil:
 		return 0, 0
+	case c.revival != nil:
+		return 0, math.MaxUint64
 	case c.isKept():
 		return t.datapath.keeper.Sequences(spi)
 	default:

@@ -56,7 +56,11 @@ func (d *Datapath) open(path Path, datagram []byte, flow *packet.Flow, handed *r
 	if c == nil || c.isKept() { // which has only just been added
 		return DropUnknownSPI
 	}
-	if path == c.tunnel.path && !path.Stream && !handed.take(&c.state.trains[uplinkTrains]) {
+	if c.revival != nil {
+		c.wear()
+		return DropReplay
+	}
+	if path == c.tunnel.path && !path.Stream && !handed.take(&c.state.trains[uplinkTrains]) && !d.leaving.Load() {
 		return DropOvertaken
 	}
 	opened, err := c.open(datagram)

@@ -76,6 +76,7 @@ type Sealer struct {
 	sizes     transform.Sizes
 	protector *transform.Protector
 	sequence  *Sequence
+	last      uint64
 }
 
 // NewSealer returns a sealer that numbers its packets from sequence.
@@ -84,13 +85,20 @@ func NewSealer(sa SA, sequence *Sequence) (*Sealer, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Sealer{sa.SPI, sa.ESN, sa.Suite.Sizes(), protector, sequence}, nil
+	last := uint64(math.MaxUint32)
+	if sa.ESN {
+		last = math.MaxUint64
+	}
+	return &Sealer{sa.SPI, sa.ESN, sa.Suite.Sizes(), protector, sequence, last}, nil
 }
+
+// StopAt lowers the highest sequence number that the sealer uses.
+func (s *Sealer) StopAt(last uint64) { s.last = min(s.last, last) }
 
 // Seal appends to dst the packet that carries payload.
 func (s *Sealer) Seal(dst, payload []byte, next NextHeader) ([]byte, error) {
 	number := s.sequence.Add(1)
-	if !s.esn && number > math.MaxUint32 {
+	if number > s.last {
 		return dst, ErrExhausted
 	}
 	padLen := -(len(payload) + trailerLen) & (alignment(s.sizes) - 1)

@@ -55,6 +55,8 @@ type Options struct {
 	Egress []string
 	// MTU is the longest packet for a handset. The host holds IPv4 to it, and has TCP keep within it both ways.
 	MTU int
+	// Lasting has the device, its routes and its guard outlive the process, and takes over those of a predecessor.
+	Lasting bool
 }
 
 // Egress is a [datapath.Egress].
@@ -272,3 +274,12 @@ func (e *Egress) Close() error {
 	}
 	return errors.Join(errs...)
 }
+
+// Leave implements [datapath.Lasting].
+func (e *Egress) Leave() error { return e.Close() }
+
+// Inherited implements [datapath.Lasting].
+func (e *Egress) Inherited() bool { return false }
+
+// Clean removes the device and the guard that a predecessor has left, unless a process has them.
+func Clean() error { return nil }

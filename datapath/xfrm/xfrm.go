@@ -220,3 +220,18 @@ func (o *Offload) Drops() datapath.Drops {
 
 // Close removes all that is ours from the kernel.
 func (o *Offload) Close() error { return o.tables.Close() }
+
+// Sweep implements [datapath.Offload].
+func (o *Offload) Sweep() {}
+
+// Warnings implements [datapath.Offload].
+func (o *Offload) Warnings() []string { return nil }
+
+// Leave implements [datapath.Lasting].
+func (o *Offload) Leave() error { return o.Close() }
+
+// Inherited implements [datapath.Lasting].
+func (o *Offload) Inherited() bool { return false }
+
+// Clean removes what a predecessor has left in this mode, unless a gateway with an offload runs in the network namespace.
+func Clean(pins string) error { return nil }

@@ -47,6 +47,9 @@ func (n *Node) useGTP(options *datapath.Options) error {
 	if err != nil {
 		return err
 	}
+	if err := breakout.Clean(); err != nil {
+		return err
+	}
 	if options.PlainESP = hasCapability(unix.CAP_NET_RAW); !options.PlainESP {
 		n.options.Log.Info("all handsets will be made to put ESP in UDP", "why", "plain ESP needs CAP_NET_RAW")
 	}
@@ -55,23 +58,23 @@ func (n *Node) useGTP(options *datapath.Options) error {
 
 func (n *Node) useBreakout(options *datapath.Options) error {
 	c := n.options.Files.Config
-	egress, sides, err := openBreakout(c, []uint16{c.SWu.Port, c.SWu.NATPort}, n.options.Log)
+	egress, sides, err := openBreakout(c, []uint16{c.SWu.Port, c.SWu.NATPort}, true, n.options.Log)
 	if err != nil {
 		return err
 	}
 	n.egress, options.Egress, options.PlainESP = egress, egress, true
 	if err = n.chooseMode(options, xdp.Options{Interfaces: sides.xdp, TunnelDevice: egress.Index()}); err != nil {
-		egress.Close()
+		_ = datapath.Abandon(egress)
 	}
 	return err
 }
 
-func openBreakout(c *config.Config, ownPorts []uint16, log *slog.Logger) (*breakout.Egress, sides, error) {
+func openBreakout(c *config.Config, ownPorts []uint16, lasting bool, log *slog.Logger) (*breakout.Egress, sides, error) {
 	sides, err := findSides(c)
 	if err != nil {
 		return nil, sides, err
 	}
-	options := breakout.Options{Pools: pools(c), SWu: sides.swu, SWuPorts: ownPorts, Egress: sides.egress, MTU: c.Datapath.MTU}
+	options := breakout.Options{Pools: pools(c), SWu: sides.swu, SWuPorts: ownPorts, Egress: sides.egress, MTU: c.Datapath.MTU, Lasting: lasting}
 	if traversal := c.SWu.FirewallTraversal; traversal.Enabled && c.Program() == config.ForGateway {
 		options.StreamPort = traversal.Port
 	}

@@ -44,6 +44,7 @@ func describeXFRM(lacking xfrm.Lacking) string {
 func (n *Node) chooseMode(options *datapath.Options, wanted xdp.Options) error {
 	c := n.options.Files.Config
 	wanted.Endpoints, wanted.Tunnels, wanted.MTU = options.Endpoints, c.Limits.Tunnels, options.MTU
+	wanted.Pins, wanted.Inherit = string(c.Datapath.Pins), false
 	// Go does a train for a third of the work, but on one core for each direction, and XDP on them all.
 	const fewCores = 6
 	wanted.HandOverTrains = c.Datapath.Bulk == config.BulkUserspace || c.Datapath.Bulk == config.BulkAuto && runtime.NumCPU() <= fewCores
@@ -56,16 +57,27 @@ func (n *Node) chooseMode(options *datapath.Options, wanted xdp.Options) error {
 			options.Offload = offload
 			return describeXFRM(offload.Lacking()), nil
 		}
+		if err := xfrm.Clean(wanted.Pins); err != nil {
+			return "", err
+		}
 		offload, err := xdp.Open(wanted)
 		if err == nil {
 			options.Offload = offload
 		}
 		return "its programs run on " + strings.Join(wanted.Interfaces, ","), err
 	})
+	if err == nil && options.Offload == nil {
+		err = errors.Join(xfrm.Clean(wanted.Pins), xdp.Clean(wanted.Pins))
+	}
 	if err != nil {
 		return c.Problem("datapath.mode", err)
 	}
 	n.options.Log.Info("datapath chosen", "mode", mode, "why", why)
+	if options.Offload != nil {
+		for _, warning := range options.Offload.Warnings() {
+			n.options.Log.Warn(warning)
+		}
+	}
 	return nil
 }
 

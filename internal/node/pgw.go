@@ -106,7 +106,7 @@ func RunPGWStub(ctx context.Context, c *config.Config, log *slog.Logger, ready f
 	if err != nil {
 		return err
 	}
-	egress, _, err := openBreakout(asStub(c), []uint16{s2b.Port, gtpu.Port}, log)
+	egress, _, err := openBreakout(asStub(c), []uint16{s2b.Port, gtpu.Port}, false, log)
 	if err != nil {
 		return errors.Join(err, local.Conn.Close())
 	}

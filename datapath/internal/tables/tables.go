@@ -35,6 +35,12 @@ type Options struct {
 	MTU int
 	// HandOverTrains has XDP leave trains of large packets to the forwarder, while that runs.
 	HandOverTrains bool
+	// Pins is a folder in a BPF file system, where the tables are pinned if that can be done.
+	Pins string
+	// Inherit adopts what a predecessor has left in the kernel. Without it, that is removed first.
+	Inherit bool
+	// Holder is a command that runs xfrm.Hold. Without one, XFRM takes no ESP in UDP while no process runs.
+	Holder []string
 }
 
 // Engine does the ESP of the children that have a slot. It is called for one tunnel at a time, but for many at once.

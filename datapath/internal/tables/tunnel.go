@@ -55,8 +55,12 @@ func (t *tunnel) Add(path datapath.Path, spec datapath.Child) (state *datapath.S
 	if err != nil && !errors.Is(err, ErrDeclined) {
 		return nil, fmt.Errorf("adding Child SA %s: %w", c.spi, err)
 	}
+	return t.enterLocked(c)
+}
+
+func (t *tunnel) enterLocked(c child) (*datapath.State, error) {
 	t.children = append(t.children, c)
-	switch err = t.maps.BySPI.Put(uint32(c.spi), c.slot); {
+	switch err := t.maps.BySPI.Put(uint32(c.spi), c.slot); {
 	case errors.Is(err, syscall.E2BIG):
 		t.removeLocked(c.spi)
 		t.passUnknownSPIs()
@@ -67,6 +71,15 @@ func (t *tunnel) Add(path datapath.Path, spec datapath.Child) (state *datapath.S
 		return &t.slots[c.slot].state, nil
 	}
 	return nil, nil
+}
+
+func (t *tunnel) Adopt(datapath.Path, datapath.Child) *datapath.State { return nil }
+
+func (t *tunnel) Announce(spi esp.SPI) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	_, err := t.enterLocked(child{spi, slotGo})
+	return err
 }
 
 func (t *tunnel) fill(index uint32, outer datapath.Path, spec datapath.Child) Place {
