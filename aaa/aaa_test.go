@@ -130,7 +130,7 @@ func TestSessionsAreSharedByPriorityAndWeightAndStayPut(t *testing.T) {
 		for range 1000 {
 			s := testutil.Must(r.begin())
 			testutil.Must(s.Authenticate(r.Context(), []byte("response")))
-			s.End(Logout)
+			s.End(Logout, nil)
 			host, _ := s.Server()
 			r.wantHeard(host+" 268", host+" 268 for "+host, host+" 275 for "+host)
 			counts[host]++
@@ -291,7 +291,7 @@ func TestALearnedHostIsDialledAgainForItsSessions(t *testing.T) {
 		r.streams.Cut("unlisted:3868")
 		time.Sleep(time.Minute)
 		r.serve("unlisted", challenge)
-		s.End(Logout)
+		s.End(Logout, nil)
 		r.wantHeard("a 268", "unlisted 268 for unlisted", "unlisted 275 for unlisted")
 	})
 }
@@ -310,7 +310,7 @@ func TestAStandbyProxyTakesOverSessions(t *testing.T) {
 		time.Sleep(time.Minute)
 		r.streams.Cut("standby:3868")
 		synctest.Wait()
-		s.End(Logout)
+		s.End(Logout, nil)
 		r.wantHeard("proxy 268", "standby 268 for server", "proxy 275 for server")
 	})
 }
@@ -326,7 +326,7 @@ func TestABurstOfEndingsLosesNone(t *testing.T) {
 		for range sessions {
 			s := r.client.NewSession(Access{})
 			s.open = true
-			s.End(Administrative)
+			s.End(Administrative, nil)
 		}
 		if time.Sleep(time.Second); len(r.takeHeard()) != sessions || len(r.client.byID) != 0 {
 			r.Error("some were not sent, or are still held")
@@ -371,7 +371,7 @@ func TestTheServersRequestsFindTheirSession(t *testing.T) {
 		if ask(diameter.Success, diameter.AbortSession); <-calls != "abort" {
 			r.Error("no call to abort")
 		}
-		s.End(Administrative)
+		s.End(Administrative, nil)
 		ask(diameter.UnknownSession, diameter.AbortSession)
 		r.wantHeard("a 268", "a 275 for a")
 		if diameter.UserName.In(last) != "permanent" || !slices.Equal(diameter.Class.All(last), []string{"one", "two"}) {

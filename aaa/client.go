@@ -63,6 +63,7 @@ type Client struct {
 	byID    map[string]*Session
 	endings endings
 	closing bool
+	closed  chan struct{} // as soon as that is set
 }
 
 // NewClient starts to connect.
@@ -77,7 +78,7 @@ func NewClient(options Options) *Client {
 			return (&net.Dialer{}).DialContext(ctx, "tcp", address)
 		}
 	}
-	c := &Client{options: options, dialect: dialects[options.Interface], epoch: time.Now().Unix(), instance: rand.Uint32(), byID: map[string]*Session{}}
+	c := &Client{options: options, dialect: dialects[options.Interface], epoch: time.Now().Unix(), instance: rand.Uint32(), byID: map[string]*Session{}, closed: make(chan struct{})}
 	c.ctx, c.stop = context.WithCancel(context.Background())
 	c.SetPeers(options.Peers)
 	return c
@@ -156,6 +157,9 @@ func (c *Client) newSessionID() string {
 func (c *Client) Close(ctx context.Context) {
 	defer context.AfterFunc(ctx, c.stop)()
 	c.mu.Lock()
+	if !c.closing {
+		close(c.closed)
+	}
 	c.closing = true
 	c.mu.Unlock()
 	c.endings.senders.Wait()

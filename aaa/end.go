@@ -2,6 +2,7 @@ package aaa
 
 import (
 	"sync"
+	"time"
 
 	"epdg/aaa/internal/diameter"
 )
@@ -23,7 +24,8 @@ const (
 // Limits on terminations, which come in bursts when a PGW restarts or the gateway stops.
 const (
 	maxSenders = 512
-	maxEndings = 1 << 21 // waiting
+	maxEndings = 1 << 21         // waiting
+	maxOutage  = 5 * time.Minute // for which one waits for a peer
 )
 
 // endings are the terminations that have yet to be sent. They are under the client's lock.
@@ -36,10 +38,16 @@ type endings struct {
 type ending struct {
 	session *Session
 	cause   Termination
+	done    func()
+	since   time.Time
 }
 
 // End tells the server, if it knows of the session, and does not wait for its answer. Every session needs it.
-func (s *Session) End(cause Termination) {
+// Done, which may be nil, is called once nothing is left to do, unless the client is closed before that. It must not block.
+func (s *Session) End(cause Termination, done func()) {
+	if done == nil {
+		done = func() {}
+	}
 	s.mu.Lock()
 	open := s.open
 	s.open, s.watcher = false, nil
@@ -48,10 +56,14 @@ func (s *Session) End(cause Termination) {
 	c, e := s.client, &s.client.endings
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if delete(c.byID, s.id); !open || c.closing || len(e.queue) == maxEndings {
+	switch delete(c.byID, s.id); {
+	case !open || len(e.queue) == maxEndings:
+		done()
+		return
+	case c.closing:
 		return
 	}
-	if e.queue = append(e.queue, ending{s, cause}); e.sending < maxSenders {
+	if e.queue = append(e.queue, ending{s, cause, done, time.Now()}); e.sending < maxSenders {
 		e.sending++
 		e.senders.Go(func() {
 			for next, found := c.nextEnding(); found; next, found = c.nextEnding() {
@@ -75,11 +87,21 @@ func (c *Client) nextEnding() (next ending, found bool) {
 }
 
 func (e ending) send() {
-	s := e.session
+	s, c := e.session, e.session.client
+	for !c.Ready() && time.Since(e.since) < maxOutage {
+		select {
+		case <-time.After(time.Second):
+		case <-c.closed:
+			return
+		}
+	}
 	s.mu.Lock()
 	avps := s.withClassesLocked(diameter.TerminationCause.With(uint32(e.cause)))
 	s.mu.Unlock()
-	if _, err := s.request(s.client.ctx, diameter.SessionTermination, avps); err != nil {
-		s.client.options.Log.Debug("the AAA server was not told that a session ended", "session", s.id, "cause", err)
+	if _, err := s.request(c.ctx, diameter.SessionTermination, avps); err != nil {
+		c.options.Log.Debug("the AAA server was not told that a session ended", "session", s.id, "cause", err)
+	}
+	if c.ctx.Err() == nil {
+		e.done()
 	}
 }

@@ -2,6 +2,7 @@ package pgw
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
@@ -141,6 +142,30 @@ func (s *Stub) Connect(r Request) (*Connection, error) {
 	s.byIMSI[r.IMSI] = append(s.byIMSI[r.IMSI], c)
 	s.total++
 	return c, nil
+}
+
+// Adopt takes over a connection that an earlier process has made, whatever the limits now are.
+func (s *Stub) Adopt(c *Connection) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var held []func()
+	for _, addr := range [...]netip.Addr{c.IPv4, c.IPv6.Addr()} {
+		before := len(held)
+		for _, p := range s.pools {
+			if p.hold(addr) {
+				held = append(held, func() { p.free(addr) })
+			}
+		}
+		if addr.IsValid() && len(held) == before {
+			for _, free := range held {
+				free()
+			}
+			return fmt.Errorf("no pool has its address %s to give", addr)
+		}
+	}
+	s.byIMSI[c.IMSI] = append(s.byIMSI[c.IMSI], c)
+	s.total++
+	return nil
 }
 
 func (s *Stub) checkLimitsLocked(imsi string, p *pdn) error {

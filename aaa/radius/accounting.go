@@ -51,7 +51,7 @@ type account struct {
 	since     time.Time
 	end       func(cause error)
 	expiry    *time.Timer
-	startSent chan struct{}
+	startSent chan struct{} // nil if an earlier process sent it
 }
 
 // records are those that have yet to be sent. They are under the client's lock.
@@ -62,41 +62,56 @@ type records struct {
 
 // Start begins the accounting, and does not wait. End is called if the server wants the connection ended; it may block.
 func (s *Session) Start(addresses pgw.Addresses, end func(cause error)) {
-	s.account = account{addresses: addresses, since: time.Now(), end: end, startSent: make(chan struct{})}
-	if s.lifetime > 0 {
-		s.expiry = time.AfterFunc(s.lifetime, func() { end(ErrTimeout) })
-	}
+	sent := make(chan struct{})
+	s.open(account{addresses: addresses, since: time.Now(), end: end, startSent: sent})
 	c := s.client
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.started[s.id] = s
 	if !c.queueLocked(s, func() {
-		defer close(s.startSent)
+		defer close(sent)
 		s.report(rfc2866.AcctStatusType_Value_Start, s.since, func(*radius.Packet) error { return nil })
 	}) {
-		close(s.startSent)
+		close(sent)
 	}
 }
 
+func (s *Session) open(a account) {
+	if s.account = a; s.lifetime > 0 {
+		s.expiry = time.AfterFunc(s.lifetime-time.Since(a.since), func() { a.end(ErrTimeout) })
+	}
+	s.client.mu.Lock()
+	defer s.client.mu.Unlock()
+	s.client.started[s.id] = s
+}
+
 // Stop ends the accounting, if that has begun, and does not wait. Usage is nil if it is not known.
-func (s *Session) Stop(cause Cause, usage *Usage) {
+// Done is called once nothing is left to do, unless the client is closed before that. It must not block.
+func (s *Session) Stop(cause Cause, usage *Usage, done func()) {
 	c, now := s.client, time.Now()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.started[s.id] == nil {
+		done()
 		return
 	}
 	if delete(c.started, s.id); s.expiry != nil {
 		s.expiry.Stop()
 	}
-	c.queueLocked(s, func() {
-		<-s.startSent
+	if !c.closing && !c.queueLocked(s, func() {
+		if s.startSent != nil {
+			<-s.startSent
+		}
 		s.report(rfc2866.AcctStatusType_Value_Stop, now, func(p *radius.Packet) error {
 			usage.addTo(p)
 			return errors.Join(rfc2866.AcctTerminateCause_Set(p, rfc2866.AcctTerminateCause(cause)),
 				rfc2866.AcctSessionTime_Set(p, rfc2866.AcctSessionTime(now.Sub(s.since)/time.Second)))
 		})
-	})
+		if c.ctx.Err() == nil {
+			done()
+		}
+	}) {
+		done()
+	}
 }
 
 func (u *Usage) addTo(p *radius.Packet) {

@@ -92,7 +92,7 @@ func TestASessionLastsFromEAPToTermination(t *testing.T) {
 		}
 		time.Sleep(24 * time.Hour)
 		p.wantSessions(1)
-		session.End(aaa.Logout)
+		session.End(aaa.Logout, nil)
 		p.wantSessions(0)
 		if lines := p.log.Lines("down"); lines != nil {
 			p.Errorf("the watchdog did not keep the connection: %q", lines)

@@ -82,12 +82,16 @@ func (t *sessionTable) finish(id string, c *conversation, granted *grant) {
 	switch s := t.byID[id]; {
 	case s == nil || s.conversation != c:
 	case granted != nil:
-		if s.grant = granted; granted.account != nil {
-			t.byIMSI[granted.imsi] = append(t.byIMSI[granted.imsi], id)
-		}
+		t.grantLocked(id, granted)
 		t.hushLocked(s)
 	default:
 		t.removeLocked(id)
+	}
+}
+
+func (t *sessionTable) grantLocked(id string, granted *grant) {
+	if t.byID[id].grant = granted; granted.account != nil {
+		t.byIMSI[granted.imsi] = append(t.byIMSI[granted.imsi], id)
 	}
 }
 

@@ -16,10 +16,19 @@ func (c clientOwner) Handle(peer netip.Addr, request *gtpc.Message) *gtpc.Messag
 	if s != nil {
 		<-s.settled // the request may have overtaken the response that creates the session
 	}
+	response, w := c.carryOut(s, peer, request)
+	if w != nil {
+		w.Settle()
+	}
+	return response
+}
+
+// carryOut also returns the watcher, if something may have changed.
+func (c *Client) carryOut(s *Session, peer netip.Addr, request *gtpc.Message) (*gtpc.Message, Watcher) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if s == nil || s.state != up || peer != s.peer && peer != s.asked {
-		return request.Response(0, gtpc.ContextNotFound.IE())
+		return request.Response(0, gtpc.ContextNotFound.IE()), nil
 	}
 	c.endpoint.Tap(request, s.listener)
 	var ies gtpc.IEs
@@ -31,9 +40,9 @@ func (c clientOwner) Handle(peer netip.Addr, request *gtpc.Message) *gtpc.Messag
 	case gtpc.DeleteBearerRequest:
 		ies = s.deleteBearersLocked(request.IEs)
 	default:
-		return request.Response(s.remoteTEID, gtpc.NotSupported.IE())
+		return request.Response(s.remoteTEID, gtpc.NotSupported.IE()), nil
 	}
-	return request.Response(s.remoteTEID, append(ies, whereabouts(s.handset, 0)...)...)
+	return request.Response(s.remoteTEID, append(ies, whereabouts(s.handset, 0)...)...), s.watcher
 }
 
 func (c *Client) find(teid uint32) *Session {
@@ -102,6 +111,9 @@ func (s *Session) createBearerLocked(context gtpc.IEs) (b Bearer, err error) {
 	}
 	if err != nil {
 		return b, err
+	}
+	if i := slices.IndexFunc(s.bearers, func(old Bearer) bool { return old.remote() == b.remote() }); i > 0 && s.restored {
+		return s.bearers[i], nil // an earlier process has died before its response left
 	}
 	var found bool
 	if b.ID, found = c.freeEBILocked(s.IMSI, s.bearers); !found {

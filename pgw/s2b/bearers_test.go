@@ -36,7 +36,7 @@ func TestEachBearerOfARequestHasItsOwnCause(t *testing.T) {
 	withRig(t, nil, func(r *rig) {
 		p, stranger := r.playPGW(firstPGW, grant), r.playPGW(otherPGW, grant)
 		s := r.connect(request(1, "ims"))
-		defer s.Close()
+		defer s.Close(func() {})
 		update := func(ebi uint8, template string) gtpc.IE {
 			return gtpc.BearerContext.With(gtpc.IEs{gtpc.EBI.With(ebi), gtpc.TFT.With(testutil.Hex(template))})
 		}
@@ -90,7 +90,7 @@ func FuzzRequests(f *testing.F) {
 			server := r.startServer(firstPGW, 1, voice)
 			s := r.connect(request(1, "ims"))
 			time.Sleep(time.Second)
-			defer s.Close()
+			defer s.Close(func() {})
 			m.TEID = s.localTEID
 			clientOwner{r.client}.Handle(firstPGW, m).Marshal()
 			m.TEID = s.remoteTEID

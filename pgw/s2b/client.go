@@ -181,17 +181,20 @@ func (c clientOwner) Forget(peer netip.Addr, before gtpc.Life, cause error) {
 // Late deletes a session that a PGW has created after we gave up on it.
 func (c clientOwner) Late(_ netip.Addr, response *gtpc.Message) {
 	if response.Type == gtpc.CreateSessionResponse && gtpc.Rejection(response.IEs) == nil && !c.Pending(response.TEID) {
-		c.deleteOrphan(response)
+		c.deleteOrphan(response, func() {}, func() {})
 	}
 }
 
-func (c *Client) deleteOrphan(response *gtpc.Message) {
+func (c *Client) deleteOrphan(response *gtpc.Message, tried, done func()) {
 	var err error
 	peer, teid := gtpc.PGWControl.Need(response.IEs, c.options.Address, &err)
 	ebi := gtpc.EBI.Or(gtpc.BearerContext.Or(response.IEs, nil), firstEBI)
-	if err == nil {
-		c.deleteAt(peer, c.deletion(teid, ebi, response.TEID, response.Listener), deleteRounds, func() {})
+	if err != nil {
+		tried()
+		done()
+		return
 	}
+	c.deleteAt(peer, c.deletion(teid, ebi, response.TEID, response.Listener), deleteRounds, tried, done)
 }
 
 // deletion names our own TEID too, so that the PGW spares any session that has since been given its TEID.
@@ -203,13 +206,15 @@ func (c *Client) deletion(teid uint32, ebi uint8, localTEID uint32, listener tap
 // deleteRounds, an echo period apart, outlast any outage that the PGW does not take for our end.
 const deleteRounds = 4
 
-// deleteAt calls tried after the first round. A session left at the PGW would count against the subscriber there.
-func (c *Client) deleteAt(peer netip.Addr, request gtpc.Message, rounds int, tried func()) {
+// deleteAt calls tried after the first round, and done after the last. A session left at the PGW would count against the subscriber there.
+func (c *Client) deleteAt(peer netip.Addr, request gtpc.Message, rounds int, tried, done func()) {
 	c.endpoint.Go(func(ctx context.Context) {
 		defer tried()
-		_, err := c.endpoint.Request(ctx, peer, new(request))
-		if rounds > 1 && (errors.Is(err, gtpc.ErrSilent) || errors.Is(err, gtpc.ErrBusy)) {
-			time.AfterFunc(c.options.Echo, func() { c.deleteAt(peer, request, rounds-1, func() {}) })
+		switch _, err := c.endpoint.Request(ctx, peer, new(request)); {
+		case rounds > 1 && (errors.Is(err, gtpc.ErrSilent) || errors.Is(err, gtpc.ErrBusy)):
+			time.AfterFunc(c.options.Echo, func() { c.deleteAt(peer, request, rounds-1, func() {}, done) })
+		case ctx.Err() == nil:
+			done()
 		}
 	})
 }

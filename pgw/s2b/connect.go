@@ -3,6 +3,7 @@ package s2b
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -28,6 +29,9 @@ type Request struct {
 
 	// Listener, if set, hears the session's messages.
 	Listener tap.Listener
+	// Intend, if set, is given the state of a session before a PGW is asked for it. If the process dies
+	// meanwhile, the next can restore and close that. An error ends the attempt.
+	Intend func(state json.RawMessage) error
 
 	// The rest is the AAA server's word.
 	QoS               pgw.QoS
@@ -114,7 +118,13 @@ func (c *Client) create(ctx context.Context, asked netip.Addr, r *Request) (*Ses
 		return nil, err
 	}
 	defer close(s.settled)
-	response, err := c.endpoint.Request(ctx, asked, c.createRequest(s, r))
+	if r.Intend != nil {
+		err = r.Intend(s.Save())
+	}
+	var response *gtpc.Message
+	if err == nil {
+		response, err = c.endpoint.Request(ctx, asked, c.createRequest(s, r))
+	}
 	if errors.Is(err, gtpc.ErrSilent) {
 		c.endpoint.Doubt(asked)
 	}
@@ -125,7 +135,7 @@ func (c *Client) create(ctx context.Context, asked netip.Addr, r *Request) (*Ses
 		if err = s.establish(response, r); err == nil {
 			return s, nil
 		}
-		c.deleteOrphan(response)
+		c.deleteOrphan(response, func() {}, func() {})
 		err = fmt.Errorf("its response is of no use: %s", err.Error()) // and is not its verdict on the subscriber
 	}
 	c.mu.Lock()

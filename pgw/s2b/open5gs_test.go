@@ -84,7 +84,7 @@ func TestOurRequestsMeetEachRuleOfOpen5GS(t *testing.T) {
 		r.intercept(func(p packetSeen) bool {
 			return p.Type != gtpc.DeleteSessionResponse || len(r.seen(gtpc.CreateSessionRequest)) == 1
 		})
-		s.Close()
+		s.Close(func() {})
 		s = r.connect(wish)
 		deletes := r.seen(gtpc.DeleteSessionRequest)
 		if rawIEsOf(deletes[0]).want(r.T, map[string]string{"73/0": "05", "87/0": fmt.Sprintf("%x", create["87/0"][0])}); len(deletes) != 1 {
@@ -94,7 +94,7 @@ func TestOurRequestsMeetEachRuleOfOpen5GS(t *testing.T) {
 		// Without 73/0 it would take the response for one about a dedicated bearer.
 		r.causes(p, s, gtpc.DeleteBearerRequest, gtpc.EBI.With(5))
 		rawIEsOf(r.seen(gtpc.DeleteBearerResponse)[0]).want(r.T, map[string]string{"2/0": "1000", "73/0": "05"})
-		s.Close()
+		s.Close(func() {})
 	})
 }
 
@@ -118,7 +118,7 @@ func TestTheHabitsOfOpen5GSEndNoSession(t *testing.T) {
 			return true
 		})
 		s := r.connect(request(1, "ims"))
-		defer s.Close()
+		defer s.Close(func() {})
 		s.Resubscribe(pgw.QoS{Class: 9}, pgw.Rates{})
 		time.Sleep(time.Hour)
 		testutil.OK(r, s.end())

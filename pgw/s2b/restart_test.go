@@ -38,7 +38,7 @@ func TestNodesBehindOneAddressHaveTheirOwnCounters(t *testing.T) {
 		time.Sleep(time.Hour)
 		for _, s := range sessions {
 			testutil.OK(r, s.end())
-			s.Close()
+			s.Close(func() {})
 		}
 		time.Sleep(time.Second)
 	})
@@ -48,7 +48,7 @@ func TestAnUnsolicitedCounterIsCheckedByEcho(t *testing.T) {
 	withRig(t, nil, func(r *rig) {
 		server := r.startServer(firstPGW, 1, Script{})
 		s := r.connect(request(1, "ims"))
-		defer s.Close()
+		defer s.Close(func() {})
 		for range 100 {
 			r.net.Send(netip.AddrPortFrom(firstPGW, 40000), netip.AddrPortFrom(epdgAddr, Port), testutil.Hex("40010009000001000300010002"))
 			time.Sleep(50 * time.Millisecond)
@@ -67,8 +67,8 @@ func TestASessionEndsWhenThePGWReusesItsTEID(t *testing.T) {
 	withRig(t, nil, func(r *rig) {
 		r.playPGW(firstPGW, grant)
 		old, fresh := r.connect(request(1, "ims")), r.connect(request(2, "ims"))
-		defer fresh.Close()
-		old.Close()
+		defer fresh.Close(func() {})
+		old.Close(func() {})
 		if time.Sleep(time.Second); !errors.Is(old.end(), ErrLost) || fresh.end() != nil || len(r.seen(gtpc.DeleteSessionRequest)) != 0 {
 			r.Error("the old session lasted, or took the new one with it")
 		}
@@ -81,14 +81,14 @@ func TestAnOutageLeavesNoSessionAtThePGW(t *testing.T) {
 		first, second := r.connect(request(1, "internet")), r.connect(request(1, "ims"))
 		teid := first.bearers()[0].LocalTEID
 		r.intercept(func(packetSeen) bool { return false })
-		first.Close()
-		second.Close()
+		first.Close(func() {})
+		second.Close(func() {})
 		time.Sleep(10 * time.Second)
 		r.intercept(nil)
 		if server.lost(epdgAddr, teid); server.options.Stub.Connections() != 1 {
 			r.Error("an error indication ended no session")
 		}
 		time.Sleep(time.Minute)
-		r.connect(request(1, "ims")).Close()
+		r.connect(request(1, "ims")).Close(func() {})
 	})
 }

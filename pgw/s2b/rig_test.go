@@ -141,6 +141,7 @@ type watched struct {
 }
 
 func (watched) SetBearers([]Bearer, pgw.Rates) error { return nil }
+func (w watched) Settle()                            {}
 func (w watched) Ended(cause error)                  { w.ends <- cause }
 
 func (w watched) end() error {

@@ -13,10 +13,12 @@ import (
 	"epdg/tap"
 )
 
-// Watcher is told what the PGW does to a session. Its methods must not block, nor call the [Client] or a [Session].
+// Watcher is told what the PGW does to a session. But for Settle, its methods must not block, nor call the [Client] or a [Session].
 type Watcher interface {
 	// SetBearers replaces them all. The first is the default one. Those with no guaranteed rate share ambr. An error refuses the change.
 	SetBearers(bearers []Bearer, ambr pgw.Rates) error
+	// Settle comes before the PGW is told that its request has been carried out.
+	Settle()
 	// Ended is the last call. The session must still be closed.
 	Ended(cause error)
 }
@@ -47,6 +49,7 @@ type Session struct {
 	remoteTEID   uint32
 	life         gtpc.Life // the PGW's
 	unknownToPGW bool
+	restored     bool
 	bearers      []Bearer
 	qos          pgw.QoS   // as subscribed
 	ambr         pgw.Rates // likewise
@@ -134,25 +137,35 @@ func (s *Session) forgetLocked() {
 }
 
 // Close is TS 23.402 7.4.3. It does not wait for the PGW, and the watcher hears no more. A second call does nothing.
-func (s *Session) Close() {
+// Done is called once nothing is left to do, unless the client is closed before that. It must not block.
+func (s *Session) Close(done func()) {
 	c := s.client
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if s.state == closed {
+	was := s.state
+	if was == closed {
 		return
 	}
-	s.state, s.watcher = closed, nil
-	if c.up--; s.unknownToPGW {
+	if s.state, s.watcher = closed, nil; was != creating {
+		c.up--
+	}
+	if s.unknownToPGW {
 		s.forgetLocked()
+		done()
 		return
 	}
 	s.deleted = make(chan struct{})
-	c.deleteAt(s.peer, c.deletion(s.remoteTEID, s.bearers[0].ID, s.localTEID, s.listener, whereabouts(s.handset, 0)...), deleteRounds, func() {
+	tried := func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		s.forgetLocked()
 		close(s.deleted)
-	})
+	}
+	if was == creating {
+		s.displaceLocked(tried, done)
+		return
+	}
+	c.deleteAt(s.peer, c.deletion(s.remoteTEID, s.bearers[0].ID, s.localTEID, s.listener, whereabouts(s.handset, 0)...), deleteRounds, tried, done)
 }
 
 // tell makes a request that the handset need not wait for. It ends the session if the PGW does not know that.

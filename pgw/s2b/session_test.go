@@ -37,7 +37,7 @@ func TestSessionsSurviveLossDuplicationAndReordering(t *testing.T) {
 				if len(s.bearers()) > 2 || s.end() != nil || !s.IPv4.IsValid() || !s.IPv6.IsValid() || len(s.PCSCF) != 1 {
 					r.Errorf("got %+v with bearers %+v", s.Connection, s.bearers())
 				}
-				s.Close()
+				s.Close(func() {})
 			})
 		}
 		handsets.Wait()
@@ -58,7 +58,7 @@ func TestASlowPGWHandlesARequestOnce(t *testing.T) {
 			return grant(request)
 		})
 		r.intercept(func(p packetSeen) bool { return p.Type != gtpc.CreateSessionResponse || len(r.seen(p.Type)) > 1 })
-		r.connect(request(1, "ims")).Close()
+		r.connect(request(1, "ims")).Close(func() {})
 		requests, responses := r.seen(gtpc.CreateSessionRequest), r.seen(gtpc.CreateSessionResponse)
 		if handled.Load() != 1 || len(requests) != 3 || !bytes.Equal(requests[0].Data, requests[2].Data) || !bytes.Equal(responses[0].Data, responses[1].Data) {
 			r.Errorf("%d of %d requests were handled", handled.Load(), len(requests))
@@ -78,7 +78,7 @@ func TestTheNextPGWIsTriedAndALateSessionIsDeleted(t *testing.T) {
 		for n, want := range []time.Duration{6 * time.Second, 0} { // the silent one is then tried last
 			start := time.Now()
 			s := r.connect(request(n, "ims"))
-			defer s.Close()
+			defer s.Close(func() {})
 			if peer, _ := s.Status(); peer != otherPGW || time.Since(start).Round(time.Second) != want {
 				r.Errorf("got %s after %s", peer, time.Since(start))
 			}
@@ -161,7 +161,7 @@ func TestAHandoverNamesItsAddressesAndItsPGW(t *testing.T) {
 		}
 		r.startServer(otherPGW, 1, Script{})
 		s := r.connect(wish)
-		defer s.Close()
+		defer s.Close(func() {})
 		if flags := gtpc.Indication.Or(r.seen(gtpc.CreateSessionRequest)[0].IEs, 0); s.Addresses != wish.Previous || flags != gtpc.Handover|gtpc.DualAddress {
 			r.Errorf("got %+v with flags %x", s.Addresses, flags)
 		}
@@ -173,12 +173,12 @@ func TestAPGWThatRestartsOrDiesTakesOnlyItsOwnSessions(t *testing.T) {
 		first := r.startServer(firstPGW, 1, Script{})
 		r.startServer(otherPGW, 1, Script{})
 		old, bystander := r.connect(request(1, "ims")), r.connect(request(1, "internet"))
-		defer bystander.Close()
+		defer bystander.Close(func() {})
 		first.Close()
 		first = r.startServer(firstPGW, 2, Script{})
 		fresh := r.connect(request(2, "ims")) // whose response tells of the restart
 		testutil.ErrorContains(r, old.end(), "PGW 198.51.100.2 has restarted")
-		old.Close()
+		old.Close(func() {})
 		if time.Sleep(time.Hour); fresh.end() != nil || len(r.seen(gtpc.DeleteSessionRequest)) != 0 {
 			r.Error("the new session ended too, or the old one was deleted at a PGW that does not have it")
 		}
@@ -189,7 +189,7 @@ func TestAPGWThatRestartsOrDiesTakesOnlyItsOwnSessions(t *testing.T) {
 		}
 		time.Sleep(2 * time.Minute)
 		testutil.ErrorContains(r, fresh.end(), "has stopped answering")
-		fresh.Close()
+		fresh.Close(func() {})
 		testutil.OK(r, bystander.end())
 	})
 }
@@ -205,7 +205,7 @@ func TestThePGWEndsASessionWithItsReason(t *testing.T) {
 				counts = append(counts, len(s.bearers()))
 			}
 			time.Sleep(time.Hour)
-			s.Close()
+			s.Close(func() {})
 			if got := s.end(); !errors.Is(got, reason) || !slices.Equal(counts, []int{2, 1}) || len(r.seen(gtpc.DeleteSessionRequest)) != 0 {
 				r.Errorf("got %v, after %v bearers", got, counts)
 			}
@@ -217,7 +217,7 @@ func TestAnErrorIndicationEndsItsBearer(t *testing.T) {
 	withRig(t, nil, func(r *rig) {
 		r.startServer(firstPGW, 1, voice)
 		s := r.connect(request(1, "ims"))
-		defer s.Close()
+		defer s.Close(func() {})
 		time.Sleep(time.Second)
 		bearers := s.bearers()
 		r.client.Lost(otherPGW, bearers[0].RemoteTEID)
@@ -236,7 +236,7 @@ func TestAHandsetHasElevenBearers(t *testing.T) {
 		var ids []uint8
 		for n := range 11 {
 			s := r.connect(request(1, map[bool]string{false: "internet", true: "ims"}[n == 10]))
-			defer s.Close()
+			defer s.Close(func() {})
 			time.Sleep(time.Second)
 			for _, b := range s.bearers() {
 				ids = append(ids, b.ID)
@@ -254,7 +254,7 @@ func TestMovesAreReportedOneAtATime(t *testing.T) {
 	withRig(t, nil, func(r *rig) {
 		r.startServer(firstPGW, 1, Script{})
 		s := r.connect(request(1, "ims"))
-		defer s.Close()
+		defer s.Close(func() {})
 		s.Move(handset)
 		for port := range uint16(10) {
 			s.Move(netip.AddrPortFrom(handset.Addr(), port+1))

@@ -65,6 +65,30 @@ func (e *Endpoint) HoldSender(peer netip.Addr, m *Message) (Life, error) {
 	return life, nil
 }
 
+// Counter returns a held peer's restart counter, or nil if that is not known.
+func (e *Endpoint) Counter(peer netip.Addr) *uint8 {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if p := e.paths[peer]; p != nil && p.counter.known {
+		return new(p.counter.value)
+	}
+	return nil
+}
+
+// HoldAgain is [Endpoint.Hold] for a session of an earlier process, which had seen that counter. The first one stands.
+func (e *Endpoint) HoldAgain(peer netip.Addr, counter *uint8) (Life, error) {
+	if err := e.Hold(peer); err != nil {
+		return 0, err
+	}
+	life, _ := e.update(peer, func(p *path) (restarted bool) {
+		if counter != nil && !p.counter.known {
+			p.counter = sighting{*counter, true}
+		}
+		return false
+	})
+	return life, nil
+}
+
 // Release undoes a [Endpoint.Hold].
 func (e *Endpoint) Release(peer netip.Addr) {
 	e.mu.Lock()

@@ -1,0 +1,59 @@
+package aaa
+
+import (
+	"encoding/json"
+	"errors"
+	"net/netip"
+
+	"epdg/aaa/internal/diameter"
+	"epdg/tap"
+)
+
+// savedSession is a stored format: fields may be added, and none may change.
+type savedSession struct {
+	ID, User, APN     string
+	Address           netip.Addr
+	Emergency, Closed bool     `json:",omitzero"`
+	Host, Realm       string   `json:",omitzero"` // the server's
+	Classes           [][]byte `json:",omitzero"`
+}
+
+// Save returns what [Client.Restore] needs to authorise or end the session. An authentication that is under way cannot go on from it.
+func (s *Session) Save() json.RawMessage {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	saved := savedSession{
+		ID: s.id, User: s.access.User, APN: s.access.APN, Address: s.access.Address, Emergency: s.access.Emergency,
+		Closed: !s.open, Host: s.server.Host, Realm: s.server.Realm,
+	}
+	for _, class := range s.classes {
+		saved.Classes = append(saved.Classes, []byte(class))
+	}
+	state, _ := json.Marshal(saved) // its types cannot fail
+	return state
+}
+
+// Restore brings back a session of an earlier process. It sends nothing, and the listener may be nil.
+func (c *Client) Restore(state json.RawMessage, listener tap.Listener) (*Session, error) {
+	var saved savedSession
+	if err := json.Unmarshal(state, &saved); err != nil {
+		return nil, err
+	}
+	s := &Session{
+		client: c, id: saved.ID, open: !saved.Closed, server: diameter.Identity{Host: saved.Host, Realm: saved.Realm},
+		access: Access{User: saved.User, APN: saved.APN, Address: saved.Address, Emergency: saved.Emergency, Listener: listener},
+	}
+	for _, class := range saved.Classes {
+		s.classes = append(s.classes, string(class))
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.byID[s.id] != nil {
+		return nil, errors.New("another AAA session has its ID")
+	}
+	c.byID[s.id] = s
+	return s, nil
+}
+
+// ID returns the Session-Id.
+func (s *Session) ID() string { return s.id }
