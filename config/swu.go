@@ -60,8 +60,8 @@ type SWu struct {
 	// The same for a Child SA.
 	ChildLifetime time.Duration `yaml:"child_lifetime" default:"36h" range:"0|1s..87600h"`
 	// Packets in either direction after which it rekeys a Child SA. It looks twice in each `liveness`, and at least every 5 minutes.
-	// Default: 3 × 2³⁰, or with ESN 3 × 2⁶².
-	ChildPackets uint64 `yaml:"child_packets"`
+	// Default: the most, which is 3 × 2³⁰.
+	ChildPackets uint64 `yaml:"child_packets" range:"0..3221225472"`
 	// The least wait before a rekey that the handset was too busy for is tried again. After other failures it is six times as long.
 	RekeyRetry time.Duration `yaml:"rekey_retry" default:"5s" range:"100ms..1m"`
 	// How long a handset that has rekeyed may take to delete the old SA, and the least time that a rekey of ours has to succeed.

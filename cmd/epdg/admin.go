@@ -77,6 +77,9 @@ func showStatus(out io.Writer, s admin.Status) {
 		ready = "no: " + s.NotReady
 	}
 	fmt.Fprintf(out, "Ready\t%s\nVersion\t%s, up for %s\nDatapath\t%s\n", ready, s.Version, time.Since(s.Started).Round(time.Second), s.Datapath)
+	if s.Restored > 0 {
+		fmt.Fprintf(out, "Taken over\t%d tunnels, of which %d have yet to be checked with the core\n", s.Restored, s.Unreconciled)
+	}
 	if s.ReloadFailed {
 		fmt.Fprintln(out, "Last reload\trefused; `epdg check` says why")
 	}
@@ -127,6 +130,27 @@ func newDisconnect() *cobra.Command {
 		fmt.Fprintf(out, "Tunnels ended: %d\n", answer.Tunnels)
 		if answer.Spared > 0 {
 			fmt.Fprintf(out, "Left up, since they are for an emergency: %d\n", answer.Spared)
+		}
+	})
+}
+
+func newDrain() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "drain",
+		Short: "Empty a running gateway, and have it stop and leave the host clean",
+		Long: `Refuse new attaches, redirect the handsets that can follow to drain.redirect_to, and end the other tunnels at drain.rate.
+Emergency calls are waited for. The gateway then removes all that it has in the kernel, and ends.
+It goes on if this command is interrupted.`,
+		Args: cobra.NoArgs,
+	}
+	noWait := cmd.Flags().Bool("no-wait", false, "return as soon as it has begun")
+	return asking(theGateway, cmd, func(client admin.Client, _ []string) (admin.Drained, error) {
+		return client.Drain(cmd.Context(), !*noWait)
+	}, func(out io.Writer, d admin.Drained) {
+		if d.Done {
+			fmt.Fprintf(out, "Drained. Tunnels redirected: %d, ended: %d\n", d.Redirected, d.Ended)
+		} else {
+			fmt.Fprintf(out, "Draining. Tunnels left: %d\n", d.Left)
 		}
 	})
 }

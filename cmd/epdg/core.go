@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -33,14 +34,10 @@ On SIGHUP it reads the subscriber file again, and tells the gateways of the sess
 			return err
 		}
 		log.Info("AAA server ready", "version", buildVersion(), "address", running.Address, "subscribers", files.Subscribers.Len())
-		for {
-			select {
-			case <-hangups:
-				reloadSubscribers(cmd.Context(), running.Server, string(c.AAAServer.Subscribers), log)
-			case <-cmd.Context().Done():
-				return running.Close()
-			}
+		for <-signals == syscall.SIGHUP {
+			reloadSubscribers(cmd.Context(), running.Server, string(c.AAAServer.Subscribers), log)
 		}
+		return running.Close()
 	})
 }
 

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -26,7 +27,8 @@ func withConfig(cmd *cobra.Command, program *config.Program, run func(path strin
 		if path == "" {
 			return errors.New("there is no " + starter.ConfigName + " here or in /etc/epdg; name a file with -c, or write one with `epdg init DIR`")
 		}
-		signal.Notify(hangups, syscall.SIGHUP) // before the files, which may take seconds
+		signal.Notify(signals, syscall.SIGHUP, syscall.SIGTERM, os.Interrupt)                    // before the files, which may take seconds
+		context.AfterFunc(cmd.Context(), func() { signal.Reset(syscall.SIGTERM, os.Interrupt) }) // a second one ends the process at once
 		files, err := node.Open(*program, path, os.Environ())
 		if err != nil {
 			return err
@@ -36,30 +38,17 @@ func withConfig(cmd *cobra.Command, program *config.Program, run func(path strin
 	return cmd
 }
 
-var hangups = make(chan os.Signal, 1)
+var signals = make(chan os.Signal, 16)
 
 func newRun() *cobra.Command {
 	cmd := &cobra.Command{Use: "run", Short: "Run the gateway"}
 	return withConfig(cmd, new(config.ForGateway), func(_ string, files *node.Files) error {
 		log := journal.NewLog(cmd.ErrOrStderr(), files.Config.Log)
-		gateway, err := node.Start(node.Options{Files: files, Environment: os.Environ(), Version: buildVersion(), Log: log.Logger, ConfigureLog: log.Configure})
-		if err != nil {
-			return err
-		}
-		log.Info("gateway ready", "version", buildVersion(), "addresses", files.Config.SWu.Addresses)
-		_, _ = daemon.SdNotify(false, daemon.SdNotifyReady) // if systemd waits for it in vain, that says so
-		go node.KeepMemorySmall(cmd.Context())
-		for {
-			select {
-			case <-hangups:
-				_, _ = gateway.Reload(false) // it logs the outcome
-			case <-cmd.Context().Done():
-				log.Info("gateway stopping")
-				return gateway.Close()
-			case <-gateway.Datapath.Halted():
-				return errors.Join(node.ErrDeviceDeleted, gateway.Close())
-			}
-		}
+		options := node.Options{Files: files, Environment: os.Environ(), Version: buildVersion(), Log: log.Logger, ConfigureLog: log.Configure}
+		return node.Run(options, signals, func() {
+			log.Info("gateway ready", "version", buildVersion(), "addresses", files.Config.SWu.Addresses)
+			_, _ = daemon.SdNotify(false, daemon.SdNotifyReady) // if systemd waits for it in vain, that says so
+		})
 	})
 }
 

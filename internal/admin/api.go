@@ -15,6 +15,8 @@ type Gateway interface {
 	Tunnels(Query) []Tunnel
 	Reload(enforce bool) (Reloaded, error)
 	Disconnect(imsi, apn string) Disconnected
+	// Drain begins that, unless it is under way. With wait it returns once the host is clean.
+	Drain(wait bool) (Drained, error)
 }
 
 // Status is the answer of GET /v1/status.
@@ -47,6 +49,10 @@ type Status struct {
 	Downlink           Traffic           `json:"downlink"`
 	Ends               map[string]uint64 `json:"ends"`
 	RecordsLost        uint64            `json:"records_lost"`
+	StoreOK            bool              `json:"store_ok"`
+	Restored           int               `json:"restored"`
+	Unreconciled       int               `json:"unreconciled"`
+	Draining           bool              `json:"draining"`
 	ReloadFailed       bool              `json:"reload_failed"`
 	CertificateExpires time.Time         `json:"certificate_expires,omitzero"`
 }
@@ -117,6 +123,14 @@ type Traffic struct {
 type Disconnected struct {
 	Tunnels int `json:"disconnected"`
 	Spared  int `json:"spared"` // since they are for an emergency
+}
+
+// Drained is the answer of POST /v1/drain.
+type Drained struct {
+	Done       bool `json:"done"`
+	Left       int  `json:"left"`
+	Redirected int  `json:"redirected"`
+	Ended      int  `json:"ended"`
 }
 
 // Reloaded is the answer of POST /v1/reload.

@@ -44,6 +44,15 @@ func (c Client) Reload(ctx context.Context, enforce bool) (Reloaded, error) {
 	return call[Reloaded](ctx, c, http.MethodPost, reloadRoute, url.Values{"enforce": {strconv.FormatBool(enforce)}})
 }
 
+// Drain has the gateway empty itself and stop. With wait it returns once that is done.
+func (c Client) Drain(ctx context.Context, wait bool) (answer Drained, _ error) {
+	err := c.do(ctx, http.MethodPost, drainRoute, url.Values{"wait": {strconv.FormatBool(wait)}}, func(body *json.Decoder) error { return body.Decode(&answer) })
+	if _, broke := errors.AsType[*url.Error](err); broke && ctx.Err() == nil {
+		err = errors.New("the gateway has stopped before it was drained")
+	}
+	return answer, err
+}
+
 // Trace passes on a subscriber's events until ctx ends, which is no error. The first is a note that it has begun.
 func (c Client) Trace(ctx context.Context, imsi string, packets bool, take func(trace.Event) error) error {
 	err := c.do(ctx, http.MethodGet, traceRoute, url.Values{"imsi": {imsi}, "packets": {strconv.FormatBool(packets)}}, func(lines *json.Decoder) error {

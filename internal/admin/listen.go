@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -53,6 +54,10 @@ func serve(listener net.Listener, routes http.Handler, cleanUp func()) *running 
 }
 
 func (s *running) Close() error {
+	const lastAnswers = time.Second / 5
+	ctx, cancel := context.WithTimeout(context.Background(), lastAnswers)
+	defer cancel()
+	_ = s.http.Shutdown(ctx) // Close ends what is left
 	err := s.http.Close()
 	<-s.done
 	s.cleanUp()

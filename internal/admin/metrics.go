@@ -58,6 +58,9 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	out.gauge("epdg_tunnel_limit", "The setting limits.tunnels.", float64(s.TunnelLimit))
 	out.gauge("epdg_half_open", "IKE SAs that have not finished IKE_AUTH.", float64(s.HalfOpen))
 	out.gauge("epdg_tls_connections", "Connections of firewall traversal.", float64(s.TLSConnections))
+	out.gauge("epdg_store_ok", "Whether the store takes new tunnels.", bit(s.StoreOK))
+	out.gauge("epdg_restored_tunnels", "Tunnels that were taken over at the start.", float64(s.Restored))
+	out.gauge("epdg_draining", "Whether the gateway is being drained.", bit(s.Draining))
 	out.gauge("epdg_reload_failed", "Whether the last reload was refused.", bit(s.ReloadFailed))
 	if !s.CertificateExpires.IsZero() {
 		out.gauge("epdg_certificate_expiry_timestamp_seconds", "When the first certificate of the chain runs out.", float64(s.CertificateExpires.Unix()))

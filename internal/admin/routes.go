@@ -21,6 +21,7 @@ const (
 	tunnelsRoute  = "/v1/tunnels"
 	failuresRoute = "/v1/failures"
 	traceRoute    = "/v1/trace"
+	drainRoute    = "/v1/drain"
 	reloadRoute   = "/v1/reload"
 )
 
@@ -34,6 +35,10 @@ func ServeAPI(path string, gateway Gateway, tracer *trace.Tracer) (io.Closer, er
 		return gateway.Disconnect(v.Get("imsi"), strings.ToLower(v.Get("apn"))), nil
 	}, "imsi", "apn"))
 	routes.Handle("POST "+reloadRoute, answer(func(v url.Values) (Reloaded, error) { return gateway.Reload(v.Get("enforce") == "true") }, "enforce"))
+	routes.HandleFunc("POST "+drainRoute, func(w http.ResponseWriter, r *http.Request) {
+		_ = http.NewResponseController(w).SetWriteDeadline(time.Time{}) // it takes as long as it takes
+		answer(func(v url.Values) (Drained, error) { return gateway.Drain(v.Get("wait") == "true") }, "wait")(w, r)
+	})
 	routes.HandleFunc("GET "+traceRoute, func(w http.ResponseWriter, r *http.Request) { follow(tracer, w, r) })
 	return serveUnix(path, routes)
 }

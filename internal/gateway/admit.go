@@ -6,10 +6,15 @@ var errOverloaded = errors.New("more attaches are waiting than limits.attach_bac
 
 // admit sheds an attach as soon as it is known not to be for an emergency, before it has cost a signature or a word to the core.
 func (a *attach) admit() error {
-	if !a.tunnel.isEmergency() && int(a.backlog.Load()) >= a.Config.Limits.AttachBacklog {
+	switch {
+	case a.tunnel.isEmergency():
+		return nil
+	case a.closing.Load():
+		return errClosing
+	case int(a.backlog.Load()) >= a.Config.Limits.AttachBacklog:
 		return errOverloaded
 	}
-	return nil
+	return a.Store.Room()
 }
 
 // queue counts the attach in the backlog until done. Its waits for the handset do not count, or silent ones could fill that.

@@ -205,13 +205,25 @@ func (a *attach) relayEAP() (err error) {
 		case a.verdict.MSK != nil:
 			return a.checkMethod(response)
 		default:
-			response, notifies, err = h.ExchangeEAP(a.verdict.EAP, a.deviceRequest()...)
+			response, notifies, err = a.challenge()
 		}
 		if err != nil || response == nil {
 			return err
 		}
 	}
 	return errTooManyRounds
+}
+
+// challenge has the session stored while the handset thinks, since the next request may make the server keep that.
+func (a *attach) challenge() (response []byte, notifies payload.Notifies, err error) {
+	stored := func() error { return nil }
+	if a.OwnAAA == nil && a.tunnel.number == 0 {
+		stored = a.intend(nil)
+	}
+	if response, notifies, err = a.handshake.ExchangeEAP(a.verdict.EAP, a.deviceRequest()...); err == nil {
+		err = stored()
+	}
+	return response, notifies, err
 }
 
 // checkMethod holds EAP-only authentication to methods that prove both ends (RFC 5998 4).
@@ -295,7 +307,7 @@ func (a *attach) accept() (err error) {
 	if err := t.open(a.verdict.Profile); err != nil {
 		return err
 	}
-	t.ike, t.number, a.notifies = unique.Make(h.Suite()), a.registry.nextNumber(), append(a.role.statuses(a.notifies...), t.watchAAA(a.verdict.Profile)...)
+	t.ike, a.notifies = unique.Make(h.Suite()), append(a.role.statuses(a.notifies...), t.watchAAA(a.verdict.Profile)...)
 	if err := h.Accept(ike.Grant{Tunnel: t, Selectors: selectors, Config: a.request.Reply(settings, a.pcscf), Notifies: a.notifies}); err != nil {
 		return err
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"sync"
 	"time"
+	"unique"
 
 	"epdg/aaa"
 	"epdg/ike"
@@ -27,9 +28,10 @@ type authority struct {
 	renewing sync.Mutex // one AAR at a time
 
 	// These are under the tunnel's lock.
-	expiry  *time.Timer
-	revoked bool // a new authentication has been asked for
-	ended   bool
+	expiry    *time.Timer
+	expiresAt int64 // in nanoseconds since 1970, if there is such a timer
+	revoked   bool  // a new authentication has been asked for
+	ended     bool
 }
 
 func withReactivation(cause error) error {
@@ -60,8 +62,16 @@ func (t *tunnel) expireIn(left time.Duration, cause error) (replaced bool) {
 		t.expiry.Stop()
 	}
 	t.revoked = errors.Is(cause, errNotRenewed)
+	t.expiresAt = time.Now().Add(left).UnixNano()
 	t.expiry = time.AfterFunc(left, func() { t.conn.Close(withReactivation(cause)) })
 	return true
+}
+
+func (a *authority) expires() time.Time {
+	if a.expiresAt == 0 {
+		return time.Time{}
+	}
+	return time.Unix(0, a.expiresAt)
 }
 
 func (t *tunnel) endAuthority() {
@@ -100,28 +110,38 @@ func (t aaaWatcher) Reauthorise() {
 	t.renewing.Lock()
 	defer t.renewing.Unlock()
 	profile, err := t.session.Authorise(context.Background())
-	refusal, refused := errors.AsType[*aaa.RefusedError](err)
-	switch {
-	case refused && refusal.Final():
-		t.conn.Close(fmt.Errorf("%w: %w", errUnauthorised, err))
-	case err != nil:
+	if refusal, refused := errors.AsType[*aaa.RefusedError](err); err != nil && (!refused || !refusal.Final()) {
 		t.gateway.Log.Warn("tunnel kept without re-authorisation", "subscriber", t.imsi, "apn", t.apn, "cause", err)
-	case !profile.Subscribed:
-		t.conn.Close(errAPNUnsubscribed)
-	default:
-		t.apply(profile)
+	} else if t.obey(profile, err) && profile.Lifetime > 0 {
+		t.announce(profile.Lifetime, errSessionTimeout)
 	}
 }
 
-func (t aaaWatcher) apply(profile *aaa.Profile) {
-	if profile.Lifetime > 0 {
-		t.announce(profile.Lifetime, errSessionTimeout)
+// obey takes a profile or a verdict, and reports whether the tunnel stays.
+func (t *tunnel) obey(profile *aaa.Profile, verdict error) bool {
+	switch {
+	case verdict != nil:
+		t.conn.Close(fmt.Errorf("%w: %w", errUnauthorised, verdict))
+		return false
+	case !profile.Subscribed:
+		t.conn.Close(errAPNUnsubscribed)
+		return false
 	}
+	if t.apply(termsOf(profile)) {
+		t.conn.Save()
+	}
+	return true
+}
+
+func (t *tunnel) apply(given terms) (changed bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	given.HostMobility = t.terms.Value().HostMobility // as it was agreed
+	changed, t.terms = given != t.terms.Value(), unique.Make(given)
 	if t.s2b != nil {
-		t.s2b.Resubscribe(profile.QoS, profile.AMBR)
-	} else if t.gateway.S2b == nil && !t.ended {
-		_ = t.setLocalBearers(profile) // only TEIDs can clash
+		t.s2b.Resubscribe(given.QoS, given.AMBR)
+	} else if changed && t.gateway.S2b == nil && !t.ended {
+		_ = t.setLocalBearers() // only TEIDs can clash
 	}
+	return changed
 }

@@ -128,7 +128,9 @@ func (a *attach) replace(tunnels []*tunnel) {
 	}
 	for _, t := range tunnels {
 		if a.tunnel.s2b == nil && a.credentials == nil && a.asksForAddressOf(t) {
-			a.tunnel.s2b = t.takeS2b()
+			if a.tunnel.s2b = t.takeS2b(); a.tunnel.s2b != nil {
+				a.intend(nil) // the old tunnel's end waits for it
+			}
 		}
 		t.conn.Close(errReplaced)
 	}

@@ -43,13 +43,10 @@ func (w *world) startPGW(i int, restarts uint8) {
 	w.pgws[i] = started
 }
 
-func (w *world) startS2b() *s2b.Client {
+func (w *world) startPGWs() {
 	w.startPGW(0, 1)
 	w.startPGW(1, 1)
 	w.config.PGW.Peers = []config.PGWPeer{{Address: pgwAddrs[0], APNs: []string{"ims"}}, {Address: pgwAddrs[1]}}
-	client := node.NewS2bClient(w.config, w.s2bNode(s2bAddr, 9))
-	w.Cleanup(func() { client.Close(context.Background()) })
-	return client
 }
 
 // reload gives the AAA servers a new subscriber file.

@@ -9,6 +9,7 @@ import (
 	"epdg/aaa/radius"
 	"epdg/ike"
 	"epdg/ike/payload"
+	"epdg/internal/store"
 	"epdg/pgw"
 	"epdg/pgw/s2b"
 )
@@ -43,6 +44,8 @@ var endings = []explanation{
 	explain("replaced", "", errReplaced, errMadeRoom),
 	explain("operator", "", errDisconnected),
 	explain("stopped", "", ike.ErrStopped),
+	explain("drained", "", errDrained),
+	explain("not_restored", "The gateway was restarted with settings that the tunnel does not fit. The phone was asked to attach again.", errNotRestored),
 	explain("moved_to_3gpp", "", s2b.ErrMovedTo3GPP),
 	explain("silent", "The phone stopped answering. It has probably left the Wi-Fi, or a NAT on the way has forgotten it.", ike.ErrSilent),
 	explain("rekey_failed", "The phone would not renew the tunnel's keys.", ike.ErrExpired),
@@ -83,7 +86,8 @@ var refusals = []explanation{
 		ike.ErrSilent),
 	explain("no_auth_request", "The phone began, but its second request never came. A firewall may block UDP port 4500 or fragments, or the gateway's answers may not reach it.",
 		ike.ErrNoAuthRequest),
-	explain("stopped", "The gateway was stopping.", ike.ErrStopped, context.Canceled),
+	explain("stopped", "The gateway was stopping, or being drained.", errClosing, ike.ErrStopped, context.Canceled),
+	explain("store", "The gateway could not store the tunnel. Make room on the disk of state.dir, or see that Redis is up.", store.ErrUnavailable),
 	explain("pgw_fault", "No PGW made the connection. See that one is up and that UDP port 2123 is open both ways; if it answered, its log should say why.", errFromPGW),
 }
 

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"strconv"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -17,6 +18,7 @@ import (
 	"epdg/ike/payload"
 	"epdg/internal/admin"
 	"epdg/internal/ftt"
+	"epdg/internal/store"
 	"epdg/internal/trace"
 	"epdg/pgw"
 	"epdg/pgw/s2b"
@@ -28,6 +30,9 @@ type Options struct {
 	// OnlyUDP says that the datapath takes no plain ESP.
 	OnlyUDP bool
 	AAA     *aaa.Client
+	// OwnAAA is set if the AAA server is in this process, and so loses its sessions with that. It is given each that is restored.
+	OwnAAA func(id, imsi, apn string, hostMobility bool)
+	Store  *store.Tunnels
 	// Either the stub gives PDN connections, or PGWs do over S2b.
 	Stub     *pgw.Stub
 	S2b      *s2b.Client
@@ -44,12 +49,18 @@ type Options struct {
 // Gateway serves handsets. It is safe for concurrent use.
 type Gateway struct {
 	Options
-	role     role
-	endpoint *ike.Endpoint
-	current  atomic.Pointer[settings]
-	registry registry
-	counts   counts
-	backlog  atomic.Int32
+	role        role
+	endpoint    *ike.Endpoint
+	current     atomic.Pointer[settings]
+	registry    registry
+	counts      counts
+	backlog     atomic.Int32
+	closing     atomic.Bool // it takes no new attaches, and sends handsets elsewhere
+	configuring sync.Mutex
+
+	ctx    context.Context // of the chores
+	stop   context.CancelFunc
+	chores sync.WaitGroup
 }
 
 // New starts a gateway. Give it datagrams with [Gateway.Deliver].
@@ -59,6 +70,8 @@ func New(options Options, given Settings) *Gateway {
 	g.counts.attaches[strconv.Itoa(int(payload.NetworkFailure))] = 0 // so that an alert sees the first
 	g.current.Store(newSettings(given))
 	g.endpoint = ike.NewEndpoint(g.ikeOptions(given))
+	g.ctx, g.stop = context.WithCancel(context.Background())
+	g.chores.Go(g.refillStore)
 	return g
 }
 
@@ -82,4 +95,30 @@ func (g *Gateway) Disconnect(imsi, apn string) (count admin.Disconnected) {
 }
 
 // Close ends every tunnel, and tries to tell the handsets until ctx ends.
-func (g *Gateway) Close(ctx context.Context) { g.endpoint.Close(ctx) }
+func (g *Gateway) Close(ctx context.Context) {
+	g.Quiesce()
+	g.endpoint.Close(ctx)
+}
+
+// Quiesce comes first in a stop. It refuses new attaches, and ends the gateway's own requests to the core.
+func (g *Gateway) Quiesce() {
+	g.closing.Store(true)
+	g.stop()
+	g.chores.Wait()
+}
+
+// Leave lets go of the tunnels, for the next process to restore. The clients toward the core should be closed by then.
+func (g *Gateway) Leave(ctx context.Context) {
+	g.Quiesce()
+	g.endpoint.Leave(ctx)
+	tunnels, _ := g.registry.all()
+	for _, t := range tunnels {
+		t.endAuthority()
+	}
+}
+
+// Empty reports whether it has no tunnel.
+func (g *Gateway) Empty() bool {
+	tunnels, _ := g.registry.size()
+	return tunnels == 0
+}

@@ -2,7 +2,6 @@ package gateway_test
 
 import (
 	"bytes"
-	"context"
 	"crypto/hmac"
 	"crypto/md5"
 	"errors"
@@ -23,6 +22,7 @@ import (
 	"epdg/aaa/eap"
 	ourradius "epdg/aaa/radius"
 	"epdg/bench/ue"
+	"epdg/config"
 	"epdg/ike"
 	"epdg/ike/payload"
 	"epdg/internal/admin"
@@ -67,9 +67,12 @@ func (p *privateNetwork) answer(request *radius.Packet) *radius.Packet {
 	return answer
 }
 
-func (w *world) startRADIUS() {
-	options := node.RADIUSOptions(w.config, w.log.Logger())
+func (w *world) newRADIUS(c *config.Config, alive func() bool) *ourradius.Client {
+	options := node.RADIUSOptions(c, w.log.Logger())
 	options.Dial = func(netip.AddrPort) (net.Conn, error) {
+		if !alive() {
+			return nil, errKilled
+		}
 		near, far := net.Pipe()
 		go func() {
 			for buffer := make([]byte, 4096); ; {
@@ -84,8 +87,7 @@ func (w *world) startRADIUS() {
 		}()
 		return near, nil
 	}
-	w.logins = ourradius.NewClient(options)
-	w.Cleanup(func() { w.logins.Close(context.Background()) })
+	return ourradius.NewClient(options)
 }
 
 func (w *world) wantRecords(want ...string) {

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -63,6 +64,7 @@ func (a *attach) s2bRequest(request pgw.Request) s2b.Request {
 		Handset: whereabouts(path, a.handshake.Encapsulated()), Gateway: path.Local.Addr(),
 		Wildcard: profile.Wildcard, OperatorID: profile.OperatorID, Charging: profile.Charging,
 	}
+	r.Intend = func(session json.RawMessage) error { return a.intend(session)() }
 	r.QoS, r.AMBR = t.qosForPGW(profile)
 	r.AAAHost, r.AAARealm = t.session.Server()
 	if handover := request.Previous != (pgw.Addresses{}); !profile.HostMobility && (handover || !profile.PGW.Dynamic) {
@@ -93,6 +95,8 @@ type pgwWatcher struct{ *tunnel }
 func (t pgwWatcher) SetBearers(bearers []s2b.Bearer, ambr pgw.Rates) error {
 	return t.setBearers(bearers, ambr)
 }
+
+func (t pgwWatcher) Settle() { t.conn.Save() }
 
 // Ended asks the handset to come back, unless the PGW meant the end (TS 24.302 7.4.3.1).
 func (t pgwWatcher) Ended(cause error) {

@@ -11,7 +11,7 @@ import (
 )
 
 // subscribedQoS fills in, from the APN's settings, what the AAA server has left out. Rates may stay zero.
-func (t *tunnel) subscribedQoS(profile *aaa.Profile) (pgw.QoS, pgw.Rates) {
+func (t *tunnel) subscribedQoS(profile terms) (pgw.QoS, pgw.Rates) {
 	const highest, middling = 1, 8
 	apn := t.gateway.current.Load().apns[t.apn]
 	usual := pgw.QoS{Class: apn.TrafficClass.QCI(), Priority: middling, Preemptable: true}
@@ -24,13 +24,13 @@ func (t *tunnel) subscribedQoS(profile *aaa.Profile) (pgw.QoS, pgw.Rates) {
 // qosForPGW has rates in any case, since a PGW needs them.
 func (t *tunnel) qosForPGW(profile *aaa.Profile) (pgw.QoS, pgw.Rates) {
 	const gigabit = 1_000_000
-	qos, ambr := t.subscribedQoS(profile)
+	qos, ambr := t.subscribedQoS(termsOf(profile))
 	return qos, cmp.Or(ambr, pgw.Rates{Uplink: gigabit, Downlink: gigabit})
 }
 
 // setLocalBearers does with local breakout what a PGW would.
-func (t *tunnel) setLocalBearers(profile *aaa.Profile) error {
-	qos, ambr := t.subscribedQoS(profile)
+func (t *tunnel) setLocalBearers() error {
+	qos, ambr := t.subscribedQoS(t.terms.Value())
 	bearers := []s2b.Bearer{{QoS: qos}}
 	if ports := t.gateway.current.Load().apns[t.apn].VoiceBearer; ports.FirstPort != 0 {
 		bearers = append(bearers, s2b.VoiceBearer(tft.Ports{First: ports.FirstPort, Last: ports.LastPort}))

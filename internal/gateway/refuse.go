@@ -72,7 +72,7 @@ func (a *attach) refuse(cause error) {
 		notify.Type = payload.AuthenticationFailed
 	}
 	var backoff payload.Notifies
-	if wait := a.Config.SWu.Backoff; wait > 0 && !t.isEmergency() && (notify.Type == payload.NetworkFailure || notify.Type == payload.InternalAddressFailure) {
+	if wait := a.Config.SWu.Backoff; wait > 0 && !t.isEmergency() && !a.closing.Load() && (notify.Type == payload.NetworkFailure || notify.Type == payload.InternalAddressFailure) {
 		backoff = a.role.statuses(swu.Backoff(wait))
 	}
 	notify, name := a.role.refusal(notify, cause)

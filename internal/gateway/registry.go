@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -108,6 +109,22 @@ func (r *registry) reserve(t *tunnel, c *config.Config) error {
 	*r.countOf(t)++
 	t.counted = true
 	return nil
+}
+
+// restore adds a tunnel of an earlier process, whatever the limits now are. The newest come first.
+func (r *registry) restore(t *tunnel) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	s := cmp.Or(r.byOwner[t.owner()], new(subscriber))
+	r.byOwner[t.owner()], s.tunnels, t.counted = s, slices.Insert(s.tunnels, 0, t), true
+	*r.countOf(t)++
+}
+
+// resume has new numbers follow one of an earlier process, even if the clock has been set back.
+func (r *registry) resume(number int64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.lastNumber = max(r.lastNumber, number)
 }
 
 func (r *registry) countOf(t *tunnel) *int {

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"slices"
 
 	"epdg/config"
@@ -40,19 +41,32 @@ func newSettings(given Settings) *settings {
 // Configure has new attaches go by other settings, and all tunnels by their timers. It ends none.
 func (g *Gateway) Configure(given Settings) {
 	g.current.Store(newSettings(given))
-	g.endpoint.Configure(g.ikeOptions(given))
+	g.configureIKE()
 }
+
+func (g *Gateway) configureIKE() {
+	g.configuring.Lock()
+	defer g.configuring.Unlock()
+	g.endpoint.Configure(g.ikeOptions(g.current.Load().Settings))
+}
+
+// mostPackets leaves the top of the sequence numbers, also of extended ones, to a Child SA whose counters were lost.
+const mostPackets = 3 << 30
 
 func (g *Gateway) ikeOptions(s Settings) ike.Options {
 	swu, limits := s.Config.SWu, s.Config.Limits
+	var elsewhere []string
+	if g.closing.Load() {
+		elsewhere = s.Config.Drain.RedirectTo
+	}
 	return ike.Options{
 		Send: g.Send, Policy: s.Policy, Addresses: swu.Addresses, ForceUDP: g.OnlyUDP, Announce: g.announcements(s.Config.APNs),
-		Authenticate: g.attach, Refused: g.refusedOffer,
+		Authenticate: g.attach, Refused: g.refusedOffer, RedirectTo: elsewhere,
 		CookieThreshold: limits.CookieThreshold, HalfOpen: limits.HalfOpen, HalfOpenPerAddress: limits.HalfOpenPerAddress,
 		InitQueue: limits.InitQueue, KeyExchanges: limits.KeyExchanges, KeyExchangeBacklog: limits.KeyExchangeBacklog, Children: limits.ChildSAsPerIKESA,
 		HandshakeTimeout: swu.HandshakeTimeout, KeyExchangeWait: swu.KeyExchangeWait, Retransmit: swu.Retransmit, RequestTimeout: swu.RequestTimeout,
 		DeleteTimeout: swu.DeleteTimeout, Linger: swu.Linger, Liveness: swu.Liveness,
-		IKELifetime: swu.IKELifetime, ChildLifetime: swu.ChildLifetime, ChildPackets: swu.ChildPackets,
+		IKELifetime: swu.IKELifetime, ChildLifetime: swu.ChildLifetime, ChildPackets: cmp.Or(swu.ChildPackets, mostPackets),
 		RekeyRetry: swu.RekeyRetry, RekeyGrace: swu.RekeyGrace, RekeyOverlap: swu.RekeyOverlap, FragmentSize: swu.FragmentSize,
 	}
 }

@@ -23,6 +23,8 @@ type counts struct {
 	attaches map[string]uint64 // by result
 	ends     map[string]uint64 // by reason
 	weak     uint64
+
+	restored, unreconciled int
 }
 
 func (c *counts) attach(result string, weakGroup bool) {
@@ -41,7 +43,11 @@ func (c *counts) end(why reason) {
 
 // NotReady says why no attach can succeed, or returns "".
 func (g *Gateway) NotReady() string {
-	switch {
+	switch trouble := g.Store.Room(); {
+	case g.closing.Load():
+		return "it is being drained, or is stopping"
+	case trouble != nil:
+		return trouble.Error()
 	case !g.AAA.Ready():
 		return "no AAA peer is up"
 	case g.S2b != nil && !g.S2b.Ready():
@@ -58,6 +64,7 @@ func (g *Gateway) Status() admin.Status {
 		AAAPeers: g.AAA.Peers(), PGWPeers: map[netip.Addr]bool{}, Pools: []admin.Pool{}, IKESAs: ike.SAs, HalfOpen: ike.HalfOpen,
 		CookiesSent: ike.CookiesSent, IKEDropped: ike.Dropped, Shed: ike.Shed, Drops: map[string]uint64{},
 	}
+	status.StoreOK, status.Draining = g.Store.Room() == nil, g.closing.Load()
 	if status.Ready = status.NotReady == ""; s.Credential != nil {
 		status.CertificateExpires = s.Credential.Chain[0].NotAfter
 		for _, issuer := range s.Credential.Chain {
@@ -84,6 +91,7 @@ func (g *Gateway) Status() admin.Status {
 	g.takeCensus(&status)
 	g.counts.Lock()
 	defer g.counts.Unlock()
+	status.Restored, status.Unreconciled = g.counts.restored, g.counts.unreconciled
 	status.Attaches, status.Ends, status.WeakGroups = maps.Clone(g.counts.attaches), maps.Clone(g.counts.ends), g.counts.weak
 	return status
 }

@@ -36,21 +36,23 @@ type tunnel struct {
 	user              string // in the private network
 	ipv6              netip.Addr
 	ike               unique.Handle[suite.Choice]
-	number            int64 // from [registry.nextNumber]
+	number            int64 // from [registry.nextNumber], once it is in the store
 
 	// What release frees. An attach fills these in as it goes.
 	session *aaa.Session
 	pdn     *pgw.Connection
 	account *radius.Session
 	counted bool      // by the registry
+	buried  bool      // its record is gone
 	stream  *ftt.Path // that it holds, if any
 	path    *datapath.Tunnel
 
-	mu   sync.Mutex // for others who read these
-	peer netip.AddrPort
-	esp  unique.Handle[transform.Suite]
-	imei string
-	s2b  *s2b.Session // nil with the stub, and once it has been given up
+	mu    sync.Mutex // for others who read these
+	peer  netip.AddrPort
+	esp   unique.Handle[transform.Suite]
+	imei  string
+	terms unique.Handle[terms]
+	s2b   *s2b.Session // nil with the stub, and once it has been given up
 
 	authority
 }
@@ -58,47 +60,20 @@ type tunnel struct {
 func (t *tunnel) since() time.Time { return time.Unix(0, t.number) }
 
 func (t *tunnel) open(profile *aaa.Profile) (err error) {
-	strayed := func(path datapath.Path) { t.conn.Strayed(ike.Path(path)) }
-	t.path, err = t.gateway.Datapath.NewTunnel(datapath.Addresses(t.pdn.Addresses), datapath.Path{}, strayed)
-	switch {
-	case err != nil:
+	t.terms = unique.Make(termsOf(profile))
+	if t.path, err = t.gateway.Datapath.NewTunnel(datapath.Addresses(t.pdn.Addresses), datapath.Path{}, t.strayed); err != nil {
 		return err
-	case t.s2b != nil:
+	}
+	return t.openBearers()
+}
+
+func (t *tunnel) strayed(path datapath.Path) { t.conn.Strayed(ike.Path(path)) }
+
+func (t *tunnel) openBearers() error {
+	if t.s2b != nil {
 		return t.s2b.Watch(pgwWatcher{t})
 	}
-	return t.setLocalBearers(profile)
-}
-
-var accountingCauses = map[aaa.Termination]radius.Cause{
-	aaa.Logout: radius.UserRequest, aaa.LinkBroken: radius.LostCarrier, aaa.Administrative: radius.AdminReset,
-	aaa.SessionTimeout: radius.SessionTimeout, aaa.AuthExpired: radius.SessionTimeout,
-}
-
-// release is the one teardown, for a failed attach and for an ended tunnel alike.
-// The datapath lets go of the addresses before the stub can give them out again.
-func (t *tunnel) release(cause aaa.Termination) {
-	g := t.gateway
-	t.endAuthority()
-	session := t.takeS2b()
-	var traffic datapath.Status
-	if t.path != nil {
-		t.path.Close()
-		traffic = t.path.Status()
-	}
-	if session != nil {
-		session.Close()
-	} else if t.pdn != nil && g.S2b == nil {
-		g.Stub.Disconnect(t.pdn)
-	}
-	if t.session != nil {
-		t.session.End(cause)
-	}
-	if t.account != nil && t.path != nil {
-		t.account.Stop(accountingCauses[cause], &radius.Usage{Uplink: radius.Traffic(traffic.Uplink), Downlink: radius.Traffic(traffic.Downlink)})
-	}
-	if t.holdStream(ike.Path{}); t.counted {
-		g.registry.remove(t, traffic)
-	}
+	return t.setLocalBearers()
 }
 
 func (t *tunnel) End(cause error) {
@@ -131,7 +106,7 @@ func (t *tunnel) report(r admin.Record, why reason) {
 	} else {
 		t.thread.Fail(trace.Failure{Kind: trace.Tunnel, Identity: t.claimed, APN: t.apn, Peer: r.Peer, Reason: why.code, Cause: r.Cause, Explanation: why.words})
 	}
-	g.Log.Info("tunnel down", "subscriber", t.name(), "apn", t.apn, "cause", r.Cause,
+	t.log("tunnel down", "subscriber", t.name(), "apn", t.apn, "cause", r.Cause,
 		"lasted", lasted.Round(time.Second), "uplink_octets", r.Uplink.Octets, "downlink_octets", r.Downlink.Octets)
 }
 
@@ -145,7 +120,16 @@ func (t *tunnel) logUp() {
 		facts = append(facts, "pgw", d.PGW)
 	}
 	t.thread.Note(trace.Up, "The tunnel to "+t.apn+" is up", "ESP "+d.ESP, "datapath "+d.Datapath)
-	t.gateway.Log.Info("tunnel up", facts...)
+	t.log("tunnel up", facts...)
+}
+
+// log uses a level whose rate is limited for a tunnel that a stranger can make.
+func (t *tunnel) log(message string, facts ...any) {
+	if t.imsi == "" {
+		t.gateway.Log.Warn(message, facts...)
+	} else {
+		t.gateway.Log.Info(message, facts...)
+	}
 }
 
 func (t *tunnel) Reserve() esp.SPI                       { return t.path.Reserve() }
@@ -159,6 +143,7 @@ func (t *tunnel) Add(child ike.Child) error {
 	t.mu.Unlock()
 	return t.path.Add(datapath.Child{
 		Uplink: child.In, Downlink: child.Out, Handset: child.Remote, Network: child.Local, Packets: child.Packets, Worn: t.conn.Look,
+		MayHaveBeenUsed: child.MayHaveBeenUsed,
 	})
 }
 
@@ -181,7 +166,7 @@ func (t *tunnel) Move(path ike.Path, encapsulated bool) {
 // holdStream keeps a connection open for as long as the tunnel is on it.
 func (t *tunnel) holdStream(path ike.Path) {
 	before := t.stream
-	if t.stream = nil; path.Stream {
+	if t.stream = nil; path.Stream && t.gateway.FTT != nil {
 		t.stream = &ftt.Path{Local: path.Local, Remote: path.Remote}
 		t.gateway.FTT.Hold(*t.stream)
 	}

@@ -22,18 +22,15 @@ import (
 	"epdg/aaa/server"
 	"epdg/bench/ue"
 	"epdg/config"
-	"epdg/datapath"
 	"epdg/ike"
 	"epdg/ike/payload"
 	"epdg/internal/admin"
 	"epdg/internal/gateway"
-	"epdg/internal/journal"
 	"epdg/internal/lab"
 	"epdg/internal/node"
 	"epdg/internal/pki"
 	"epdg/internal/testutil"
 	"epdg/internal/testutil/simnet"
-	"epdg/internal/trace"
 	"epdg/pgw/s2b"
 )
 
@@ -72,6 +69,10 @@ type world struct {
 	net       *simnet.Network
 	streams   simnet.Streams
 	config    *config.Config
+	settings  gateway.Settings
+	process   *process
+	disk      memory
+	peers     []aaa.Peer
 	servers   []*server.Server
 	pgws      [2]*s2b.Server
 	logins    *radius.Client
@@ -99,11 +100,7 @@ func run(t *testing.T, s settings, test func(*world)) {
 		w := &world{T: t, net: simnet.New(1)}
 		w.log.ShowOnFailure(t, "gateway")
 		w.start(s)
-		defer func() {
-			w.gateway.Close(context.Background())
-			w.gateway.AAA.Close(context.Background())
-			testutil.OK(t, w.gateway.Datapath.Close())
-		}()
+		defer func() { w.process.end() }()
 		func() {
 			defer func() {
 				for _, station := range w.stations {
@@ -158,33 +155,13 @@ limits: {%s}
 	c := testutil.Must(config.Load(filepath.Join(dir, "epdg.yaml")))
 	files := testutil.Must(node.Load(c))
 
-	w.config = c
-	w.startRADIUS()
-	peers, stub := []aaa.Peer{w.startAAA("aaa", files)}, node.NewStub(c)
-	var pgws *s2b.Client
-	if s.core {
-		peers, stub, pgws = append(peers, w.startAAA("aaa2", files)), nil, w.startS2b()
+	w.config, w.settings, w.logins = c, files.Settings, w.newRADIUS(c, func() bool { return true })
+	w.Cleanup(func() { w.logins.Close(context.Background()) })
+	if w.peers = []aaa.Peer{w.startAAA("aaa", files)}; s.core {
+		w.peers = append(w.peers, w.startAAA("aaa2", files))
+		w.startPGWs()
 	}
-	client := aaa.NewClient(aaa.Options{Interface: node.AAAInterface(c), Host: "epdg", Realm: "realm", Peers: peers, Dial: w.streams.Dial, Log: quiet})
-	client.AwaitPeers(w.Context())
-	w.gateway = gateway.New(gateway.Options{
-		Tracer: trace.New(c.Admin.Failures), Timed: func(string, time.Duration) {}, Ended: w.keepRecord,
-		Send: func(path ike.Path, message []byte) {
-			if path.Local.Port() == 4500 {
-				message = append(make([]byte, 4), message...)
-			}
-			w.net.Send(path.Local, path.Remote, message)
-		},
-		AAA: client, Stub: stub, S2b: pgws, RADIUS: w.logins,
-		Datapath: testutil.Must(datapath.New(datapath.Options{Egress: lab.NewEchoPDN()})), Log: journal.NewLog(&w.log, c.Log).Logger,
-	}, files.Settings)
-	for _, addr := range lab.SWuAddr.Both() {
-		for port, marker := range map[uint16]int{500: 0, 4500: 4} {
-			w.net.Handle(netip.AddrPortFrom(addr, port), func(d simnet.Datagram) {
-				w.gateway.Deliver(ike.Path{Local: d.To, Remote: d.From}, d.Data[marker:])
-			})
-		}
-	}
+	w.boot()
 }
 
 func (w *world) startAAA(name string, files *node.Files) aaa.Peer {
@@ -218,6 +195,9 @@ func (w *world) wantEmpty() {
 	w.wantTunnels(0)
 	if addresses, _ := w.gateway.Datapath.Size(); addresses != 0 || w.gateway.Status().IKESAs+w.gateway.Status().HalfOpen+w.gateway.Status().Subscribers != 0 {
 		w.Errorf("%d addresses are left, and %+v", addresses, w.gateway.Status())
+	}
+	if left := w.disk.size(); left != 0 {
+		w.Errorf("%d records are left in the store", left)
 	}
 }
 

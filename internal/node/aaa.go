@@ -2,7 +2,6 @@ package node
 
 import (
 	"cmp"
-	"context"
 	"crypto/tls"
 	"errors"
 	"log/slog"
@@ -15,6 +14,7 @@ import (
 	"epdg/aaa/server"
 	"epdg/config"
 	"epdg/internal/admin"
+	"epdg/internal/gateway"
 )
 
 func ownRealm(c *config.Config) string {
@@ -34,30 +34,33 @@ func AAAInterface(c *config.Config) aaa.Interface {
 	return map[config.Role]aaa.Interface{config.RoleEPDG: aaa.SWm, config.RolePDG: aaa.Wm}[c.Role]
 }
 
-// startAAA runs the built-in server if there are subscribers for it, and connects the client.
-func (n *Node) startAAA(files *Files) (*aaa.Client, error) {
-	c := n.options.Files.Config
-	options := aaa.Options{
+// startAAA runs the built-in server if there are subscribers for it, and makes the client, as yet with no peers.
+func (n *Node) startAAA(g *gateway.Options) (err error) {
+	files, c := n.options.Files, n.options.Files.Config
+	if files.Subscribers != nil {
+		n.aaaServer, err = StartAAAServer(files, n.options.Log)
+		if err = n.core.keep(n.aaaServer, err); err != nil {
+			return err
+		}
+		g.OwnAAA = func(id, imsi, apn string, hostMobility bool) {
+			n.aaaServer.Adopt(server.Adoption{
+				ID: id, IMSI: imsi, APN: apn, HostMobility: hostMobility, Wm: AAAInterface(c) == aaa.Wm, Host: ownHost(c), Realm: ownRealm(c),
+			})
+		}
+	}
+	g.AAA = aaa.NewClient(aaa.Options{
 		Interface: AAAInterface(c), Host: ownHost(c), Realm: ownRealm(c), DestinationRealm: serverRealm(c),
 		Timeout: c.AAA.Timeout, Watchdog: c.AAA.Watchdog, Tries: c.AAA.Tries, Timeouts: c.AAA.Timeouts, Redirects: c.AAA.Redirects, Reconnect: c.AAA.Reconnect,
-		Peers: aaaPeers(files), Dial: n.options.Dial, Log: n.options.Log,
-	}
-	if files.Subscribers != nil {
-		own, err := StartAAAServer(files, n.options.Log)
-		if err = n.keep(own, err); err != nil {
-			return nil, err
-		}
-		n.aaaServer, options.Peers = own, []aaa.Peer{{Address: own.Address.String()}}
-	}
-	client := aaa.NewClient(options)
-	n.undoWithin(c, client.Close)
-	ctx, cancel := context.WithTimeout(context.Background(), c.AAA.Timeout)
-	defer cancel()
-	client.AwaitPeers(ctx)
-	return client, nil
+		Dial: n.options.Dial, Log: n.options.Log,
+	})
+	n.core.undoWithin(c, g.AAA.Close)
+	return nil
 }
 
-func aaaPeers(files *Files) (peers []aaa.Peer) {
+func (n *Node) aaaPeers(files *Files) (peers []aaa.Peer) {
+	if n.aaaServer != nil {
+		return []aaa.Peer{{Address: n.aaaServer.Address.String()}}
+	}
 	for _, listed := range files.Config.AAA.Peers {
 		peer := aaa.Peer{
 			Address: listed.Address, SCTP: listed.Transport == config.TransportSCTP, Priority: listed.Priority, Weight: listed.Weight, Agent: listed.Agent,

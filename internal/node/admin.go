@@ -9,7 +9,7 @@ import (
 
 func (n *Node) serveAdmin(metrics admin.Metrics) error {
 	c := n.options.Files.Config
-	if err := n.keep(admin.ServeAPI(string(c.Admin.Socket), n, n.Tracer)); err != nil {
+	if err := n.admin.keep(admin.ServeAPI(string(c.Admin.Socket), n, n.Tracer)); err != nil {
 		return err
 	}
 	if c.Admin.Listen != "" {
@@ -17,7 +17,7 @@ func (n *Node) serveAdmin(metrics admin.Metrics) error {
 		if err != nil {
 			return c.Problem("admin.listen", explainListen(err))
 		}
-		n.parts = append(n.parts, metrics.Serve(listener, n).Close)
+		n.admin = append(n.admin, metrics.Serve(listener, n).Close)
 	}
 	if c.Admin.Console.Listen == "" {
 		return nil
@@ -32,7 +32,7 @@ func (n *Node) serveAdmin(metrics admin.Metrics) error {
 		n.options.Log.Warn("the console's token and subscribers will cross the network in clear; set admin.console.certificate")
 	}
 	token := func() string { return string(n.files.Load().Config.Admin.Console.Token) }
-	n.parts = append(n.parts, admin.ServeConsole(listener, n, n.Tracer, token).Close)
+	n.admin = append(n.admin, admin.ServeConsole(listener, n, n.Tracer, token).Close)
 	return nil
 }
 

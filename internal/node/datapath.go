@@ -20,7 +20,7 @@ import (
 func (n *Node) openDatapath(g *gateway.Options) (err error) {
 	c := n.options.Files.Config
 	options := datapath.Options{
-		Endpoints: endpoints(c), Egress: n.options.Egress, MTU: c.Datapath.MTU,
+		Endpoints: endpoints(c), Egress: n.options.Egress, MTU: c.Datapath.MTU, Start: n.start.Number,
 		Control: func(path datapath.Path, message []byte) { n.Deliver(ike.Path(path), message) },
 		SendStream: func(path datapath.Path, packet []byte) error {
 			return n.ftt.SendESP(ftt.Path{Local: path.Local, Remote: path.Remote}, packet)
@@ -38,7 +38,10 @@ func (n *Node) openDatapath(g *gateway.Options) (err error) {
 	}
 	n.datapath, err = datapath.New(options)
 	g.Datapath, g.OnlyUDP = n.datapath, !options.PlainESP
-	return n.keep(n.datapath, explainListen(err))
+	if err == nil {
+		n.parts = append(n.parts, n.stopDatapath)
+	}
+	return explainListen(err)
 }
 
 func (n *Node) useGTP(options *datapath.Options) error {

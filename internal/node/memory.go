@@ -8,9 +8,9 @@ import (
 	"time"
 )
 
-// KeepMemorySmall affects the whole process. Tunnels last for days and an attach is mostly arithmetic, so collecting early
+// keepMemorySmall affects the whole process. Tunnels last for days and an attach is mostly arithmetic, so collecting early
 // costs little. Until ctx ends it also gives back the garbage of a wave of attaches, which an idle runtime would keep for minutes.
-func KeepMemorySmall(ctx context.Context) {
+func keepMemorySmall(ctx context.Context) {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(50)
 	}

@@ -44,7 +44,8 @@ func describeXFRM(lacking xfrm.Lacking) string {
 func (n *Node) chooseMode(options *datapath.Options, wanted xdp.Options) error {
 	c := n.options.Files.Config
 	wanted.Endpoints, wanted.Tunnels, wanted.MTU = options.Endpoints, c.Limits.Tunnels, options.MTU
-	wanted.Pins, wanted.Inherit = string(c.Datapath.Pins), false
+	wanted.Pins, wanted.Holder = string(c.Datapath.Pins), n.options.Holder
+	wanted.Inherit = n.start.Number > 1 && !n.start.Moved
 	// Go does a train for a third of the work, but on one core for each direction, and XDP on them all.
 	const fewCores = 6
 	wanted.HandOverTrains = c.Datapath.Bulk == config.BulkUserspace || c.Datapath.Bulk == config.BulkAuto && runtime.NumCPU() <= fewCores

@@ -22,6 +22,7 @@ import (
 	"epdg/internal/gateway"
 	"epdg/internal/journal"
 	"epdg/internal/socket"
+	"epdg/internal/store"
 	"epdg/internal/trace"
 )
 
@@ -34,6 +35,8 @@ type Options struct {
 	Log         *slog.Logger
 	// ConfigureLog, if set, is called by a reload.
 	ConfigureLog func(config.Log)
+	// Holder is the command that holds the sockets of mode xfrm while no gateway runs.
+	Holder []string
 	// Egress, if set, replaces local breakout. The node then needs no privilege, and takes ESP in UDP only.
 	Egress datapath.Egress
 	// Dial, if set, opens the Diameter connections. A node that is started in
@@ -52,7 +55,12 @@ type Node struct {
 	aaaServer *AAAServer                      // nil unless it is in process
 	records   journal.Records[admin.Record]
 	started   time.Time
-	parts
+	start     store.Start
+	restored  chan struct{} // closed once peers' messages may come in
+	departure
+
+	// These are stopped apart, since the order depends on whether the tunnels stay.
+	parts, core, admin parts
 
 	files        atomic.Pointer[Files] // the latest
 	reloadFailed atomic.Bool
@@ -61,21 +69,22 @@ type Node struct {
 	closed       bool
 }
 
-// Start returns once handsets can attach.
+// Start returns once handsets can attach. If it fails, whatever an earlier process has left goes on as it was.
 func Start(options Options) (*Node, error) {
 	n := &Node{options: options, sockets: map[netip.AddrPort]*socket.Conn{}, started: time.Now(), pools: pools(options.Files.Config)}
+	n.restored, n.departure = make(chan struct{}), newDeparture()
 	n.files.Store(options.Files)
-	if err := n.start(); err != nil {
-		_ = n.Close()
+	if err := n.open(); err != nil {
+		_ = n.Leave()
 		return nil, err
 	}
 	return n, nil
 }
 
-func (n *Node) start() error {
+func (n *Node) open() error {
 	files, c, metrics := n.options.Files, n.options.Files.Config, admin.NewMetrics()
 	records, err := journal.OpenRecords(string(c.Log.Records))
-	if err = n.keep(&n.records, errors.Join(err, n.records.Use(records))); err != nil {
+	if err = n.parts.keep(&n.records, errors.Join(err, n.records.Use(records))); err != nil {
 		return c.Problem("log.records", err)
 	}
 	for _, warning := range files.Warnings {
@@ -83,7 +92,7 @@ func (n *Node) start() error {
 	}
 	for _, addr := range c.SWu.Addresses {
 		conn, err := socket.ListenUDP(netip.AddrPortFrom(addr, c.SWu.Port))
-		if err = n.keep(conn, err); err != nil {
+		if err = n.parts.keep(conn, err); err != nil {
 			return c.Problem("swu.addresses", explainListen(err))
 		}
 		n.sockets[conn.Local()] = conn
@@ -92,16 +101,11 @@ func (n *Node) start() error {
 		Send: n.send, Log: n.options.Log, Tracer: trace.New(c.Admin.Failures),
 		Timed: metrics.Time, Ended: func(record admin.Record) { n.records.Write(record, n.options.Log) },
 	}
-	if options.AAA, err = n.startAAA(files); err != nil {
+	inheritance, err := n.openStore(&options)
+	if err != nil {
 		return err
 	}
-	if !c.PGW.Remote() {
-		options.Stub = NewStub(c)
-		options.RADIUS, err = n.startRADIUS(c, n.options.Log)
-	} else {
-		options.S2b, err = n.startS2b()
-	}
-	if err != nil {
+	if err := n.openCore(&options); err != nil {
 		return err
 	}
 	n.ftt = n.prepareFTT()
@@ -112,7 +116,9 @@ func (n *Node) start() error {
 		n.parts = append(n.parts, n.ftt.Close)
 	}
 	n.Gateway = gateway.New(options, files.Settings)
-	if n.undoWithin(c, n.Gateway.Close); n.ftt != nil {
+	resume := n.Restore(inheritance)
+	n.meetCore()
+	if n.ftt != nil {
 		if err := n.listenFTT(); err != nil {
 			return err
 		}
@@ -122,7 +128,35 @@ func (n *Node) start() error {
 	}
 	files.Subscribers = nil // a reload must be able to free them
 	n.receive()
+	resume()
 	return nil
+}
+
+// openCore completes the gateway's options. The clients hear nothing until [Node.meetCore].
+func (n *Node) openCore(g *gateway.Options) (err error) {
+	c := n.options.Files.Config
+	switch err = n.startAAA(g); {
+	case err != nil:
+	case c.PGW.Remote():
+		g.S2b, err = n.startS2b()
+	default:
+		g.Stub = NewStub(c)
+		g.RADIUS, err = n.core.startRADIUS(c, n.options.Log, n.restored)
+	}
+	return err
+}
+
+// meetCore waits for the AAA peers, so that the first attaches find one, but not for long if tunnels are waiting too.
+func (n *Node) meetCore() {
+	close(n.restored)
+	n.AAA.SetPeers(n.aaaPeers(n.options.Files))
+	patience := n.options.Files.Config.AAA.Timeout
+	if !n.Empty() {
+		patience = min(patience, time.Second/2)
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	n.AAA.AwaitPeers(ctx)
 }
 
 func (n *Node) receive() {
@@ -173,12 +207,4 @@ func (n *Node) Ports(addr netip.Addr) (port, natPort uint16) {
 		}
 	}
 	return port, natPort
-}
-
-// Close deletes the tunnels, and undoes the start.
-func (n *Node) Close() error {
-	n.reloading.Lock()
-	n.closed = true
-	n.reloading.Unlock()
-	return n.parts.Close()
 }

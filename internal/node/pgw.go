@@ -34,30 +34,25 @@ func stubAPNs(c *config.Config) (apns []pgw.APN) {
 	return apns
 }
 
-// openS2b counts a start only once it has the port, so that a second process cannot move the counter of a running one.
-func openS2b(c *config.Config, key string, addr netip.Addr, counter string, log *slog.Logger) (s2b.Node, error) {
+func openS2b(c *config.Config, key string, addr netip.Addr, log *slog.Logger) (s2b.Node, error) {
 	const burst = 4 << 20 // octets, for when many handsets attach at once
 	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, s2b.Port)))
 	if err != nil {
 		return s2b.Node{}, c.Problem(key, explainListen(err))
 	}
 	_ = conn.SetReadBuffer(burst) // the kernel grants what it may
-	restarts, err := store.CountStart(filepath.Join(string(c.State.Dir), counter))
-	if err != nil {
-		conn.Close()
-		return s2b.Node{}, c.Problem("state.dir", err)
-	}
-	return s2b.Node{Conn: conn, Address: addr, Restarts: restarts, T3: c.PGW.T3, N3: c.PGW.N3, Echo: c.PGW.Echo, DeadAfter: c.PGW.DeadAfter, Log: log}, nil
+	return s2b.Node{Conn: conn, Address: addr, T3: c.PGW.T3, N3: c.PGW.N3, Echo: c.PGW.Echo, DeadAfter: c.PGW.DeadAfter, Log: log}, nil
 }
 
 func (n *Node) startS2b() (*s2b.Client, error) {
 	c := n.options.Files.Config
-	local, err := openS2b(c, "pgw.address", c.PGW.Address, "s2b.db", n.options.Log)
+	local, err := openS2b(c, "pgw.address", c.PGW.Address, n.options.Log)
 	if err != nil {
 		return nil, err
 	}
+	local.Conn, local.Restarts = gate(local.Conn, n.restored), n.start.Restarts
 	client := NewS2bClient(c, local)
-	n.undoWithin(c, client.Close)
+	n.core.undoWithin(c, client.Close)
 	return client, nil
 }
 
@@ -98,13 +93,16 @@ func NewS2bServer(c *config.Config, local s2b.Node, logins *radius.Client) *s2b.
 func RunPGWStub(ctx context.Context, c *config.Config, log *slog.Logger, ready func()) error {
 	var started parts
 	defer started.Close()
-	logins, err := started.startRADIUS(c, log)
+	logins, err := started.startRADIUS(c, log, nil)
 	if err != nil {
 		return err
 	}
-	local, err := openS2b(c, "pgw_stub.listen", c.PGWStub.Listen, "pgw.db", log)
+	local, err := openS2b(c, "pgw_stub.listen", c.PGWStub.Listen, log)
 	if err != nil {
 		return err
+	}
+	if local.Restarts, err = store.CountStart(filepath.Join(string(c.State.Dir), "pgw.db")); err != nil { // with the port, so that a second process cannot
+		return errors.Join(c.Problem("state.dir", err), local.Conn.Close())
 	}
 	egress, _, err := openBreakout(asStub(c), []uint16{s2b.Port, gtpu.Port}, false, log)
 	if err != nil {

@@ -40,11 +40,13 @@ func RADIUSOptions(c *config.Config, log *slog.Logger) radius.Options {
 	return options
 }
 
-func (p *parts) startRADIUS(c *config.Config, log *slog.Logger) (_ *radius.Client, err error) {
+// startRADIUS takes Disconnect-Requests once opened is closed, or at once if that is nil.
+func (p *parts) startRADIUS(c *config.Config, log *slog.Logger, opened <-chan struct{}) (_ *radius.Client, err error) {
 	options := RADIUSOptions(c, log)
 	if options.Disconnects, err = listenUDP(c, "radius.disconnect", c.RADIUS.Disconnect); err != nil {
 		return nil, err
 	}
+	options.Disconnects = gate(options.Disconnects, opened)
 	client := radius.NewClient(options)
 	p.undoWithin(c, client.Close)
 	return client, nil
@@ -75,4 +77,4 @@ func admitByRADIUS(c *config.Config, client *radius.Client) func(context.Context
 // stubAccount has no usage to report, since the stub counts no traffic.
 type stubAccount struct{ *radius.Session }
 
-func (a stubAccount) Stop() { a.Session.Stop(radius.NASRequest, nil) }
+func (a stubAccount) Stop() { a.Session.Stop(radius.NASRequest, nil, func() {}) }

@@ -80,6 +80,11 @@ func (n *Node) applyPools(c *config.Config) error {
 	retired := slices.DeleteFunc(slices.Clone(n.pools), func(old breakout.Pool) bool {
 		return slices.ContainsFunc(wanted, func(pool breakout.Pool) bool { return pool.Prefix == old.Prefix })
 	})
+	for i, old := range retired { // it must not open the host to handsets of a pool that has taken its addresses
+		retired[i].AllowHost = old.AllowHost && !slices.ContainsFunc(wanted, func(pool breakout.Pool) bool {
+			return !pool.AllowHost && pool.Prefix.Overlaps(old.Prefix)
+		})
+	}
 	if err := n.routePools(slices.Concat(wanted, retired)); err != nil {
 		return errors.Join(err, n.routePools(n.pools))
 	}
@@ -114,7 +119,7 @@ func (n *Node) apply(files *Files) (outdated int) {
 		n.aaaServer.Admit(admission(files))
 		outdated = n.aaaServer.Replace(files.Subscribers)
 	} else {
-		n.AAA.SetPeers(aaaPeers(files))
+		n.AAA.SetPeers(n.aaaPeers(files))
 	}
 	if n.S2b != nil {
 		n.S2b.SetPGWs(listedPGWs(c))

@@ -32,6 +32,9 @@ func (t *Tracer) Begin() *Thread {
 	return &Thread{tracer: t, story: &story{events: make([]Event, 0, 16)}}
 }
 
+// Resume returns the thread of a tunnel that an earlier process has brought up.
+func (t *Tracer) Resume(imsi string) *Thread { return &Thread{tracer: t, imsi: imsi} }
+
 // Listening implements [tap.Listener].
 func (t *Thread) Listening() bool {
 	t.mu.Lock()

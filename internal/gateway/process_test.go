@@ -1,0 +1,207 @@
+package gateway_test
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"epdg/aaa"
+	"epdg/datapath"
+	"epdg/ike"
+	"epdg/internal/gateway"
+	"epdg/internal/journal"
+	"epdg/internal/lab"
+	"epdg/internal/node"
+	"epdg/internal/store"
+	"epdg/internal/testutil"
+	"epdg/internal/testutil/simnet"
+	"epdg/internal/trace"
+)
+
+var errKilled = errors.New("the process was killed")
+
+// memory is what a world's processes store.
+type memory struct {
+	sync.Mutex
+	records store.Changes
+	start   store.Start
+	fault   error // of each commit
+}
+
+func (m *memory) size() int {
+	m.Lock()
+	defer m.Unlock()
+	return len(m.records)
+}
+
+func (m *memory) fail(fault error) {
+	m.Lock()
+	defer m.Unlock()
+	m.fault = fault
+}
+
+// process is one run of a world's gateway. Once it is dead, nothing that it does has any effect.
+type process struct {
+	*gateway.Gateway
+	disk    *memory
+	dead    atomic.Bool
+	effects atomic.Int64 // until it dies, if positive
+}
+
+// alive is asked before each message and each commit.
+func (p *process) alive() bool {
+	if p.effects.Add(-1) == 0 {
+		p.dead.Store(true)
+	}
+	return !p.dead.Load()
+}
+
+func (p *process) Load(take func(int64, []byte) error) (err error) {
+	p.disk.Lock()
+	defer p.disk.Unlock()
+	for id, value := range p.disk.records {
+		err = errors.Join(err, take(id, value))
+	}
+	return err
+}
+
+func (p *process) Begin() (store.Start, error) {
+	p.disk.Lock()
+	defer p.disk.Unlock()
+	p.disk.start = p.disk.start.Next(len(p.disk.records) > 0)
+	return p.disk.start, nil
+}
+
+func (p *process) Commit(_ context.Context, changes store.Changes) error {
+	p.disk.Lock()
+	defer p.disk.Unlock()
+	if !p.alive() {
+		return nil // so that it says nothing of the store
+	}
+	fault := p.disk.fault
+	if errors.Is(fault, store.ErrForgotten) {
+		p.disk.records, p.disk.fault = nil, nil
+	} else if fault != nil {
+		return fault
+	}
+	if p.disk.records == nil {
+		p.disk.records = store.Changes{}
+	}
+	maps.Copy(p.disk.records, changes)
+	maps.DeleteFunc(p.disk.records, func(_ int64, value []byte) bool { return value == nil })
+	return fault
+}
+
+func (*process) Close() error { return nil }
+
+type mortalStream struct {
+	net.Conn
+	*process
+}
+
+func (s mortalStream) Close() error { return s.Conn.Close() }
+
+func (s mortalStream) Write(data []byte) (int, error) {
+	if !s.alive() {
+		return 0, errors.Join(errKilled, s.Conn.Close())
+	}
+	return s.Conn.Write(data)
+}
+
+type mortalSocket struct {
+	net.PacketConn
+	alive    func() bool
+	restored chan struct{}
+}
+
+func (s mortalSocket) ReadFrom(buffer []byte) (int, net.Addr, error) {
+	<-s.restored
+	return s.PacketConn.ReadFrom(buffer)
+}
+
+func (s mortalSocket) WriteTo(data []byte, to net.Addr) (int, error) {
+	if !s.alive() {
+		return 0, errKilled
+	}
+	return s.PacketConn.WriteTo(data, to)
+}
+
+// boot starts a gateway on what the world's store has, in the order of package node.
+func (w *world) boot() {
+	c, p, restored := w.config, &process{disk: &w.disk}, make(chan struct{})
+	inheritance, start, log := testutil.Must(gateway.Inherit(p)), testutil.Must(p.Begin()), journal.NewLog(&w.log, c.Log).Logger
+	options := gateway.Options{
+		Tracer: trace.New(c.Admin.Failures), Timed: func(string, time.Duration) {}, Ended: w.keepRecord, Log: log,
+		Send: func(path ike.Path, message []byte) {
+			if path.Local.Port() == 4500 {
+				message = append(make([]byte, 4), message...)
+			}
+			if p.alive() {
+				w.net.Send(path.Local, path.Remote, message)
+			}
+		},
+		Store:    store.NewTunnels(p, c.State.Timeout, log),
+		Datapath: testutil.Must(datapath.New(datapath.Options{Egress: lab.NewEchoPDN(), Start: start.Number})),
+		AAA: aaa.NewClient(aaa.Options{
+			Interface: node.AAAInterface(c), Host: "epdg", Realm: "realm", Log: quiet,
+			Dial: func(ctx context.Context, name string) (net.Conn, error) {
+				conn, err := w.streams.Dial(ctx, name)
+				return mortalStream{conn, p}, err
+			},
+		}),
+	}
+	if c.PGW.Remote() {
+		local := w.s2bNode(s2bAddr, start.Restarts)
+		local.Conn = mortalSocket{local.Conn, p.alive, restored}
+		options.S2b = node.NewS2bClient(c, local)
+	} else {
+		options.Stub, options.RADIUS = node.NewStub(c), w.newRADIUS(c, p.alive)
+	}
+	p.Gateway = gateway.New(options, w.settings)
+	resume := p.Restore(inheritance)
+	close(restored)
+	p.AAA.SetPeers(w.peers)
+	p.AAA.AwaitPeers(w.Context())
+	for _, addr := range lab.SWuAddr.Both() {
+		for port, marker := range map[uint16]int{500: 0, 4500: 4} {
+			w.net.Handle(netip.AddrPortFrom(addr, port), func(d simnet.Datagram) { p.Deliver(ike.Path{Local: d.To, Remote: d.From}, d.Data[marker:]) })
+		}
+	}
+	resume()
+	w.process, w.gateway = p, p.Gateway
+}
+
+// end is an orderly stop, unless the process is dead.
+func (p *process) end() {
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	if p.dead.Load() {
+		cancel()
+	}
+	p.Gateway.Close(ctx)
+	p.closeCore(ctx)
+	_ = errors.Join(p.Datapath.Close(), p.Store.Close()) // a test may have broken the store
+}
+
+func (p *process) closeCore(ctx context.Context) {
+	if p.AAA.Close(ctx); p.S2b != nil {
+		p.S2b.Close(ctx)
+	} else {
+		p.RADIUS.Close(ctx)
+	}
+}
+
+func (w *world) kill() {
+	w.process.dead.Store(true)
+	w.process.end()
+}
+
+func (w *world) crash() {
+	w.kill()
+	w.boot()
+}

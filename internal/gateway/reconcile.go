@@ -1,0 +1,51 @@
+package gateway
+
+import (
+	"errors"
+	"time"
+
+	"epdg/aaa"
+)
+
+// reconcile starts the timers of restored tunnels, and asks the core for what it could not say while no process ran.
+func (g *Gateway) reconcile(tunnels []*tunnel) {
+	const atOnce = 1024
+	work, patience := newCrew(atOnce), time.Now().Add(time.Minute) // for an AAA peer to come up
+	defer work.Wait()
+	for t := range paced(g.ctx, tunnels, func() int { return g.current.Load().Config.State.ReconcileRate }) {
+		t.conn.Look()
+		work.do(func() {
+			t.reconcile(patience)
+			g.counts.Lock()
+			defer g.counts.Unlock()
+			g.counts.unreconciled--
+		})
+	}
+}
+
+// reconcile ends a tunnel only on a verdict. A server that has forgotten the session has passed none.
+func (t *tunnel) reconcile(patience time.Time) {
+	g := t.gateway
+	t.mu.Lock()
+	session, ended := t.s2b, t.ended
+	t.mu.Unlock()
+	if session != nil {
+		session.Confirm(g.ctx)
+	}
+	if ended || t.isEmergency() { // TS 24.234 8.3.2.3
+		return
+	}
+	for !g.AAA.Ready() && time.Now().Before(patience) {
+		if !pause(g.ctx, time.Second) {
+			return
+		}
+	}
+	t.renewing.Lock()
+	defer t.renewing.Unlock()
+	profile, err := t.session.Authorise(g.ctx)
+	if refusal, refused := errors.AsType[*aaa.RefusedError](err); err == nil || refused && refusal.Unwrap() != nil {
+		t.obey(profile, err)
+	} else {
+		g.Log.Debug("tunnel kept without the AAA server's word", "subscriber", t.imsi, "apn", t.apn, "cause", err)
+	}
+}

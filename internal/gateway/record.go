@@ -1,0 +1,129 @@
+package gateway
+
+import (
+	"encoding/json"
+	"net/netip"
+	"time"
+
+	"epdg/aaa"
+	"epdg/aaa/radius"
+	"epdg/datapath"
+	"epdg/esp/transform"
+	"epdg/ike/suite"
+	"epdg/pgw"
+)
+
+// record is a tunnel in the store, under its number. It is a stored format: fields may be added, and none may change.
+type record struct {
+	IMSI, MSISDN, APN, Claimed, User string          `json:",omitzero"`
+	Addresses                        pgw.Addresses   `json:",omitzero"`
+	AAA, S2b, RADIUS                 json.RawMessage `json:",omitzero"`
+
+	// With Up it is a tunnel. Without, it is an attach that was under way or a tunnel that has ended, and the core is to be told why.
+	Up    *liveRecord     `json:",omitzero"`
+	Cause aaa.Termination `json:",omitzero"`
+	Usage *radius.Usage   `json:",omitzero"`
+}
+
+type liveRecord struct {
+	IMEI     string     `json:",omitzero"`
+	IPv6     netip.Addr `json:",omitzero"`
+	Peer     netip.AddrPort
+	IKESuite suite.Choice
+	ESPSuite transform.Suite
+	Terms    terms     `json:",omitzero"`
+	Expires  time.Time `json:",omitzero"`
+	Revoked  bool      `json:",omitzero"`
+	Datapath datapath.SavedTunnel
+	IKE      json.RawMessage
+}
+
+// terms are what is kept of a subscriber's profile.
+type terms struct {
+	QoS          pgw.QoS   `json:",omitzero"`
+	AMBR         pgw.Rates `json:",omitzero"`
+	HostMobility bool      `json:",omitzero"`
+}
+
+func termsOf(profile *aaa.Profile) terms {
+	return terms{profile.QoS, profile.AMBR, profile.HostMobility}
+}
+
+// record has what the tunnel holds in the core.
+func (t *tunnel) record() record {
+	r := record{IMSI: t.imsi, MSISDN: t.msisdn, APN: t.apn, Claimed: t.claimed, User: t.user}
+	if t.pdn != nil {
+		r.Addresses = t.pdn.Addresses
+	}
+	if t.session != nil {
+		r.AAA = t.session.Save()
+	}
+	if t.account != nil && t.path != nil {
+		r.RADIUS = t.account.Save()
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.s2b != nil {
+		r.S2b = t.s2b.Save()
+	}
+	return r
+}
+
+// put returns a wait for the commit. An emergency does without the store, if it must.
+func (t *tunnel) put(r record) (wait func() error) {
+	value, err := json.Marshal(r)
+	if err != nil {
+		return func() error { return err }
+	}
+	if t.number == 0 {
+		t.number = t.gateway.registry.nextNumber()
+	}
+	committed := t.gateway.Store.Put(t.number, value)
+	return func() error {
+		if err := committed(); !t.isEmergency() {
+			return err
+		}
+		return nil
+	}
+}
+
+// Save implements [ike.Lasting].
+func (t *tunnel) Save(conn json.RawMessage) error {
+	r := t.record()
+	t.mu.Lock()
+	r.Up = &liveRecord{
+		IMEI: t.imei, IPv6: t.ipv6, Peer: t.peer, IKESuite: t.ike.Value(), ESPSuite: t.esp.Value(),
+		Terms: t.terms.Value(), Expires: t.expires(), Revoked: t.revoked, IKE: conn,
+	}
+	t.mu.Unlock()
+	r.Up.Datapath = t.path.Save()
+	return t.put(r)()
+}
+
+// intend notes what the attach is about to ask of the core, so that the next process can undo that if this one dies.
+// If an S2b session is given, it is one that the attach does not have yet.
+func (a *attach) intend(s2b json.RawMessage) (wait func() error) {
+	r := a.tunnel.record()
+	if r.Cause = aaa.ServiceNotProvided; s2b != nil {
+		r.S2b = s2b
+	}
+	return a.tunnel.put(r)
+}
+
+// refillStore has every tunnel stored again whenever the store has lost some.
+func (g *Gateway) refillStore() {
+	const atOnce = 4096
+	for {
+		select {
+		case <-g.Store.Forgotten():
+		case <-g.ctx.Done():
+			return
+		}
+		tunnels, _ := g.registry.all()
+		work := newCrew(atOnce)
+		for _, t := range tunnels {
+			work.do(t.conn.Save)
+		}
+		work.Wait()
+	}
+}
