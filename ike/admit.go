@@ -21,11 +21,7 @@ type initKey struct {
 	digest [sha256.Size]byte
 }
 
-// source is what the limit per address counts by.
-func (k initKey) source() netip.Addr {
-	host, _ := sources(k.remote.Addr())
-	return host.Addr()
-}
+func (k initKey) host() netip.Addr { return hostOf(k.remote.Addr()) }
 
 func (e *Endpoint) admitLoop() {
 	for {
@@ -64,8 +60,9 @@ func (e *Endpoint) admit(d datagram) (answered bool) {
 	if err != nil || request.SA == nil || request.KE == nil || request.Nonce == nil {
 		return false
 	}
-	if returned, _ := request.Notifies.Find(payload.Cookie); load >= e.options.Load().CookieThreshold &&
-		!e.cookies.valid(returned.Data, d, request.Nonce) {
+	returned, _ := request.Notifies.Find(payload.Cookie)
+	proved := e.cookies.valid(returned.Data, d, request.Nonce)
+	if !proved && load >= e.options.Load().CookieThreshold {
 		e.cookiesSent.Add(1)
 		return e.answerStatelessly(d, payload.Notify{Type: payload.Cookie, Data: e.cookies.issue(d, request.Nonce)})
 	}
@@ -79,21 +76,20 @@ func (e *Endpoint) admit(d datagram) (answered bool) {
 
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	o, turns := e.options.Load(), e.lanes.forNewPeer(match.Group)
 	if e.emptied != nil {
 		return false
 	}
-	if e.byAddress[key.source()] >= o.HalfOpenPerAddress || e.shedsLocked(d.path.Remote.Addr(), turns) || len(e.halfOpen) >= o.HalfOpen && !e.evictLocked() {
+	lanes := e.placeLocked(key.host(), isSlow(match.Group))
+	if lanes == nil {
 		e.shed.Add(1)
 		return false
 	}
-	c := &Conn{endpoint: e, path: d.path, opening: &opening{key: key, path: d.path, began: time.Now(), request: d.raw}}
+	c := &Conn{endpoint: e, path: d.path, opening: &opening{key: key, proved: proved, path: d.path, began: time.Now(), request: d.raw}}
 	c.inbox.owned = true // before any other goroutine can find it
 	e.conns[c], e.halfOpen[key] = struct{}{}, c
-	e.byAddress[key.source()]++
-	e.mutes.add(c, c.opening)
-	turns.backlog.Add(1)
-	go c.run(func() { c.answerInit(d, request, match) })
+	e.sources.add(key.host())
+	lanes[0].backlog.Add(1)
+	go c.run(func() { c.answerInit(d, request, match, lanes) })
 	return true
 }
 
@@ -148,12 +144,9 @@ func (e *Endpoint) settleLocked(c *Conn, o *opening) {
 	if o == nil || e.halfOpen[o.key] != c {
 		return
 	}
-	e.mutes.remove(o)
 	delete(e.halfOpen, o.key)
-	source := o.key.source()
-	if e.byAddress[source]--; e.byAddress[source] == 0 {
-		delete(e.byAddress, source)
-	}
+	e.silences.remove(o)
+	e.sources.remove(o.key.host())
 }
 
 // cookieJar makes cookies (RFC 7296 2.6) that are good for one to two periods.

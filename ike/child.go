@@ -69,6 +69,9 @@ func (c *Conn) install(tunnel Tunnel, made *child, result created, weInitiated b
 	match, keys := result.match, result.keys
 	made.out, made.choice = esp.SPI(binary.BigEndian.Uint32(match.PeerSPI())), unique.Make(match.Choice)
 	made.lifetime, made.lowNonce = c.newLifetime(c.options().ChildLifetime), keys.lowNonce()
+	if result.restored {
+		made.wornOut(time.Now(), c.options().RekeyGrace)
+	}
 	in, out := keying.ChildKeys(c.sa.choice.Value().PRF, c.sa.derivation, match.Suite, keys.secret, keys.nonceI, keys.nonceR)
 	if weInitiated {
 		in, out = out, in

@@ -59,12 +59,13 @@ type Conn struct {
 	// changingChildren is set while we ask for a child.
 	changingChildren bool
 
-	life     life
-	errands  []func() // exchanges that a user has asked for
-	resume   func()   // finishes the one that was open when a restored Conn was saved
-	streams  *streams
-	unsaved  bool // it has changed in a way that no message of ours depends on yet
-	sendSoon bool // the request that is out should be sent again now
+	life       life
+	errands    []func() // exchanges that a user has asked for
+	resume     func()   // the first work of a restored Conn
+	streams    *streams
+	saveFailed bool // the last time, so the next look tries again
+	unsaved    bool // it has changed in a way that no message of ours depends on yet
+	sendSoon   bool // the request that is out should be sent again now
 }
 
 // features are what the handshake has settled.

@@ -326,7 +326,9 @@ func (c *Conn) finishIKERekey(old *sa, spi wire.SPI, exchange func() (created, e
 		return err
 	}
 	made := &sa{initiatorSPI: spi, responderSPI: peerSPI(result.match), initiator: true}
-	c.succeed(old, made, result.match, result.keys)
+	if c.succeed(old, made, result.match, result.keys); result.restored {
+		made.skipIVs()
+	}
 	redundant := old
 	if rival := c.sa; rival != old && bytes.Compare(made.lowNonce, rival.lowNonce) < 0 {
 		redundant = made // 2.8.2

@@ -26,13 +26,13 @@ type Endpoint struct {
 
 	cookiesSent, dropped, shed atomic.Uint64
 
-	mu        sync.Mutex
-	conns     map[*Conn]struct{}
-	bySPI     map[wire.SPI]*Conn // by ours
-	halfOpen  map[initKey]*Conn
-	byAddress map[netip.Addr]int // of halfOpen
-	mutes     mutes
-	emptied   chan struct{} // made by Close, and closed once conns is empty
+	mu       sync.Mutex
+	conns    map[*Conn]struct{}
+	bySPI    map[wire.SPI]*Conn // by ours
+	halfOpen map[initKey]*Conn
+	sources  sources
+	silences silences
+	emptied  chan struct{} // made by Close, and closed once conns is empty
 }
 
 // NewEndpoint starts an endpoint.
@@ -40,7 +40,7 @@ func NewEndpoint(options Options) *Endpoint {
 	options = options.withDefaults()
 	e := &Endpoint{
 		conns: map[*Conn]struct{}{}, bySPI: map[wire.SPI]*Conn{},
-		halfOpen: map[initKey]*Conn{}, byAddress: map[netip.Addr]int{}, mutes: mutes{bySource: map[netip.Prefix]int{}},
+		halfOpen: map[initKey]*Conn{}, sources: sources{byHost: map[netip.Addr]int{}, byNetwork: map[netip.Addr]int{}},
 	}
 	e.options.Store(&options)
 	e.lanes.open(options.KeyExchanges)

@@ -135,7 +135,7 @@ func TestHalfOpenSAsAreBoundedAndExpire(t *testing.T) {
 			p.Errorf("got %v, want %v", got, want)
 		}
 		time.Sleep(31 * time.Second)
-		if s := p.gateway.Stats(); s.SAs+s.HalfOpen+len(p.gateway.byAddress) != 0 || !try(stranger(1, 500)) {
+		if s := p.gateway.Stats(); s.SAs+s.HalfOpen+len(p.gateway.sources.byHost)+len(p.gateway.sources.byNetwork) != 0 || !try(stranger(1, 500)) {
 			p.Errorf("got %+v", s)
 		}
 	})
@@ -282,6 +282,7 @@ func TestClosingDoesNotWaitForSilentPeers(t *testing.T) {
 }
 
 // FuzzResponder gives an established responder one authentic request of any content, and a stranger's datagram.
+// Whatever it has saved by then, the next process must be able to restore.
 func FuzzResponder(f *testing.F) {
 	rekey := initRequest()
 	rekey.SA = negotiate.Offer(negotiate.LaterIKE, quickPolicy().IKE, randomBytes(8))
@@ -293,20 +294,23 @@ func FuzzResponder(f *testing.F) {
 		for _, request := range requests {
 			first, chain := request.Marshal()
 			f.Add(uint8(exchange), uint8(first), chain)
+			f.Add(uint8(exchange)|0x80, uint8(first), chain) // with a restart
 		}
 	}
 	f.Fuzz(func(t *testing.T, exchange, first uint8, chain []byte) {
-		withPair(t, setup{gateway: Options{Children: 2}}, func(p *pair) {
+		withHost(t, setup{gateway: Options{Children: 2}, phone: Options{Policy: quickPolicy()}}, func(h *host) {
+			p := h.pair
 			p.attach()
 			chain = chain[:min(len(chain), 2000)]
-			p.inject(wire.Exchange(exchange), wire.PayloadType(first), chain)
+			p.inject(wire.Exchange(exchange&0x7f), wire.PayloadType(first), chain)
 			message := append(initMessage(&wire.Payloads{}), chain...)
 			message[16], message[26], message[27] = first, byte(len(message)>>8), byte(len(message))
-			p.ask(stranger(1, 500), message)
-			time.Sleep(10 * time.Minute)
-			if err := errors.Join(append(p.reported, p.gateway.tunnel.ended())...); err != nil && strings.Contains(err.Error(), "internal error") {
-				p.Error(err)
+			if p.ask(stranger(1, 500), message); exchange&0x80 != 0 && p.gateway.tunnel.ended() == nil {
+				h.restart()
+				p.gateway.conn.Look()
 			}
+			time.Sleep(10 * time.Minute)
+			p.wantNoPanic(p.gateway.tunnel)
 			if s := p.gateway.Stats(); s.SAs > 1 || s.HalfOpen > 0 {
 				p.Errorf("got %+v", s)
 			}

@@ -60,7 +60,7 @@ func (c *Conn) receive(d datagram) *message {
 		return nil
 	}
 	if h.Response {
-		s.awaiting, s.asked = false, nil
+		s.awaiting = false
 		s.nextID++
 	} else {
 		s.lastResponse = nil
@@ -179,6 +179,7 @@ func (c *Conn) roundTrip(s *sa, exchange wire.Exchange, p *wire.Payloads, timeou
 
 func (c *Conn) transmit(s *sa, request [][]byte, timeout time.Duration) (*message, error) {
 	waits, giveUp := c.options().Retransmit, time.Now().Add(timeout)
+	defer func() { s.asked = nil }() // what has been given up on is not to be resumed
 	var resendAt time.Time
 	for try := 0; ; {
 		now := time.Now()

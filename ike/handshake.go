@@ -55,9 +55,7 @@ func (c *Conn) authenticate(first *message) {
 		h.Config = append([]payload.Attribute{}, first.Config.Attributes...)
 	}
 	c.path = first.path
-	c.endpoint.mu.Lock()
-	c.endpoint.mutes.remove(c.opening)
-	c.endpoint.mu.Unlock()
+	c.endpoint.heardPeer(c)
 	c.options().Authenticate(h)
 	h.Refuse(errors.New("the handshake was abandoned"), nil)
 }
@@ -184,6 +182,7 @@ func isProof(proof *wire.Proof, want []byte) bool {
 func (h *Handshake) exchange(eap []byte, notifies payload.Notifies) (*message, error) {
 	c := h.conn
 	h.send(eap, notifies)
+	c.endpoint.awaitPeer(c, true)
 	for c.phase == handshaking {
 		if !time.Now().Before(c.deadline) {
 			return nil, ErrSilent
@@ -193,6 +192,7 @@ func (h *Handshake) exchange(eap []byte, notifies payload.Notifies) (*message, e
 		case m.Exchange != wire.Auth:
 			c.serve(m)
 		default:
+			c.endpoint.heardPeer(c)
 			h.current, c.path = m, m.path // a NAT may give the peer a new port at any time
 			if m.malformed != nil {
 				return nil, m.malformed
@@ -250,6 +250,7 @@ func (h *Handshake) Accept(grant Grant) error {
 	answer.Notifies = grant.Notifies
 	request, s := h.current, c.sa
 	s.lastResponse = s.seal(s.header(wire.Auth, request.ID, true), &answer, c.messageLimit())
+	c.endpoint.creditPeer(c)
 	c.establish(grant.Tunnel, first)
 	if err := c.save(); err != nil {
 		c.phase, c.tunnel = handshaking, nil
@@ -277,6 +278,7 @@ func (h *Handshake) Refuse(cause error, eap []byte, notifies ...payload.Notify) 
 	answered = h.current != nil
 	h.send(eap, append(payload.Notifies{NotifyFor(cause, payload.AuthenticationFailed)}, notifies...))
 	c.end(cause)
+	c.endpoint.awaitPeer(c, false) // so that it gives way to new peers
 	switch {
 	case h.proved:
 		// With both AUTHs exchanged, only the Child SA has failed; the IKE SA must be deleted (RFC 7296 2.21.2).

@@ -17,7 +17,8 @@ import (
 // opening is what IKE_SA_INIT leaves for IKE_AUTH.
 type opening struct {
 	key               initKey
-	mute              *list.Element // under the endpoint's lock
+	silence           *list.Element // under the endpoint's lock
+	proved            bool          // the peer has returned a cookie
 	path              Path
 	began, answered   time.Time
 	request, response []byte // as sent, since AUTH covers them
@@ -45,13 +46,12 @@ func (o *opening) proofs(s *sa, msk []byte, initiatorID, responderID *wire.ID) (
 }
 
 // answerInit is the costly half of an admitted IKE_SA_INIT.
-func (c *Conn) answerInit(d datagram, request *wire.Payloads, match negotiate.Match) {
+func (c *Conn) answerInit(d datagram, request *wire.Payloads, match negotiate.Match, lanes []*lane) {
 	e, o := c.endpoint, c.opening
 	c.deadline = time.Now().Add(e.options.Load().HandshakeTimeout)
 	response := &wire.Payloads{SA: match.Answer(nil)}
-	turns := e.lanes.forNewPeer(match.Group)
-	keys, err := e.answerKeyExchange(turns, match.Group, request, response)
-	turns.backlog.Add(-1)
+	keys, err := e.answerKeyExchange(lanes, match.Group, request, response)
+	lanes[0].backlog.Add(-1)
 	if err != nil {
 		e.report(d.path, err)
 		c.end(err)
@@ -78,6 +78,7 @@ func (c *Conn) answerInit(d datagram, request *wire.Payloads, match negotiate.Ma
 	response.Notifies = append(response.Notifies, e.options.Load().Announce...)
 	o.nonceI, o.nonceR, o.response = keys.nonceI, keys.nonceR, wire.Marshal(header, response)
 	o.answered = time.Now()
+	e.awaitPeer(c, o.proved)
 	c.options().Send(d.path, o.response)
 }
 
@@ -86,12 +87,16 @@ func (e *Endpoint) hashesNotify() payload.Notify {
 }
 
 // answerKeyExchange adds a nonce to response, and our key share if there is a group.
-func (e *Endpoint) answerKeyExchange(turns *lane, group suite.Group, request, response *wire.Payloads) (keyInput, error) {
-	if group != suite.NoGroup {
-		if !turns.enter(e.ctx, e.options.Load().KeyExchangeWait) {
+func (e *Endpoint) answerKeyExchange(lanes []*lane, group suite.Group, request, response *wire.Payloads) (keyInput, error) {
+	if group == suite.NoGroup {
+		lanes = nil
+	}
+	giveUp := time.Now().Add(e.options.Load().KeyExchangeWait)
+	for _, l := range lanes {
+		if !l.enter(e.ctx, time.Until(giveUp)) {
 			return keyInput{}, errBusy("too many key exchanges in " + group.String() + " are waiting")
 		}
-		defer turns.leave()
+		defer l.leave()
 	}
 	share, err := offerKeyExchange(group, response)
 	if err != nil {

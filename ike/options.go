@@ -65,7 +65,7 @@ type Options struct {
 	HalfOpenPerAddress int           // from one address or IPv6 /64, which may be a NAT; 1,024
 	HandshakeTimeout   time.Duration // 30 s
 	KeyExchangeWait    time.Duration // for a turn, after which the peer has retransmitted; 5 s
-	KeyExchangeBacklog int           // those that may wait before new peers are shed; 256
+	KeyExchangeBacklog int           // those of doubted sources that may wait, and a quarter of the others; 256
 	// These two stay as they were at the start.
 	InitQueue    int // IKE_SA_INIT requests that wait for admission; 1,024
 	KeyExchanges int // that run at once; one less than the cores
@@ -111,7 +111,7 @@ type Child struct {
 	Local, Remote []esp.Selector
 	// Packets is the sequence number, in either direction, at which it is rekeyed. See [Conn.Look].
 	Packets uint64
-	// MayHaveBeenUsed is set for a child that an earlier process may have made too. It is safe for no packet.
+	// MayHaveBeenUsed is set for a child that an earlier process may have made too. It is safe for no packet, and the Conn replaces it at once.
 	MayHaveBeenUsed bool
 }
 

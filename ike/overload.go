@@ -2,135 +2,163 @@ package ike
 
 import (
 	"container/list"
-	"context"
 	"net/netip"
-	"sync/atomic"
 	"time"
-
-	"epdg/ike/suite"
 )
 
-// lane lets only so much public-key work run at once, so that it leaves CPU for all else.
-type lane struct {
-	places  chan struct{}
-	backlog atomic.Int32 // of IKE_SA_INITs that have been admitted to it
+// This file decides whose IKE_SA_INIT is worth a key exchange. A flood cannot be told from honest peers by what it
+// sends, but by where it comes from, and by its silence afterwards. All of it is under the endpoint's lock.
+
+const (
+	// overdueAfter is more than an honest peer takes to answer, unless something is lost.
+	overdueAfter = 2 * time.Second
+	// crowdedGrace keeps crowded networks from turning the table over so fast that others find nobody to evict.
+	crowdedGrace = 10 * time.Second
+
+	manyOfHost  = 32   // half-open SAs
+	manyHosts   = 8    // with any, in one network
+	manyOverdue = 1024 // in all, or an eighth of the table
+)
+
+// standing is what is held against a source.
+type standing uint8
+
+const (
+	clean   standing = iota
+	crowded          // many of its neighbours are attaching
+	suspect          // it has many half-open SAs, or has abandoned some
+)
+
+// hostOf is an address, or an IPv6 /64.
+func hostOf(addr netip.Addr) netip.Addr { return masked(addr, 32, 64) }
+
+func networkOf(addr netip.Addr) netip.Addr { return masked(addr, 24, 48) }
+
+func masked(addr netip.Addr, ipv4, ipv6 int) netip.Addr {
+	if addr.Is4() {
+		return netip.PrefixFrom(addr, ipv4).Masked().Addr()
+	}
+	return netip.PrefixFrom(addr, ipv6).Masked().Addr()
 }
 
-// enter waits for a place, which leave gives back.
-func (l *lane) enter(ctx context.Context, patience time.Duration) (entered bool) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
-	defer cancel()
-	select {
-	case l.places <- struct{}{}:
-		return true
-	case <-ctx.Done():
+// sources count the half-open SAs.
+type sources struct {
+	byHost    map[netip.Addr]int
+	byNetwork map[netip.Addr]int // in hosts, so that one alone cannot spoil its neighbours' standing
+	scores    scores
+}
+
+func (s *sources) add(host netip.Addr) {
+	if s.byHost[host]++; s.byHost[host] == 1 {
+		s.byNetwork[networkOf(host)]++
+	}
+}
+
+func (s *sources) remove(host netip.Addr) {
+	if countDown(s.byHost, host) {
+		countDown(s.byNetwork, networkOf(host))
+	}
+}
+
+func countDown(counts map[netip.Addr]int, key netip.Addr) (wasLast bool) {
+	if counts[key]--; counts[key] > 0 {
 		return false
 	}
+	delete(counts, key)
+	return true
 }
 
-func (l *lane) leave() { <-l.places }
-
-// lanes keep each kind of work from waiting for another. The large MODP groups take up to a hundred times as long.
-type lanes struct {
-	first, firstSlow lane // key exchanges of new peers
-	later, laterSlow lane // those of tunnels that are up
-	signing          lane
-}
-
-func (l *lanes) open(width int) {
-	for _, wide := range []*lane{&l.first, &l.later, &l.signing} {
-		wide.places = make(chan struct{}, width)
+func (s *sources) standing(host netip.Addr) standing {
+	switch score := s.scores.of(host); {
+	case score < 0 || s.byHost[host] >= manyOfHost:
+		return suspect
+	case score == 0 && s.byNetwork[networkOf(host)] >= manyHosts:
+		return crowded
 	}
-	for _, narrow := range []*lane{&l.firstSlow, &l.laterSlow} {
-		narrow.places = make(chan struct{}, max(1, (width+1)/4))
+	return clean
+}
+
+// silence is a half-open SA in which we have had the last word.
+type silence struct {
+	conn    *Conn
+	opening *opening
+	since   time.Time
+	blamed  bool // its host answers for it
+}
+
+// silences are in order of age.
+type silences struct{ fresh, overdue list.List }
+
+func (s *silences) remove(o *opening) {
+	if o.silence != nil {
+		s.fresh.Remove(o.silence) // only one of them has it
+		s.overdue.Remove(o.silence)
+		o.silence = nil
 	}
 }
 
-func isSlow(group suite.Group) bool {
-	return group == suite.MODP3072 || group == suite.MODP4096 || group == suite.MODP8192
-}
-
-func (l *lanes) forNewPeer(group suite.Group) *lane {
-	if isSlow(group) {
-		return &l.firstSlow
+// awaitPeer notes that we have had the last word. The peer is not to be blamed if its address may be forged, or if it owes no answer.
+func (e *Endpoint) awaitPeer(c *Conn, blamed bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if o := c.opening; o != nil && e.halfOpen[o.key] == c {
+		e.silences.remove(o)
+		o.silence = e.silences.fresh.PushBack(&silence{c, o, time.Now(), blamed})
 	}
-	return &l.first
 }
 
-func (l *lanes) forRekey(group suite.Group) *lane {
-	if isSlow(group) {
-		return &l.laterSlow
-	}
-	return &l.later
+func (e *Endpoint) heardPeer(c *Conn) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.silences.remove(c.opening)
 }
 
-// mutes are the half-open SAs that have sent no IKE_AUTH yet. An honest peer is one for a round trip, and a flood leaves them until
-// they time out. So the more that a source has, the sooner it is shed. They are under the endpoint's lock.
-type mutes struct {
-	queue    list.List // of *Conn, oldest first
-	bySource map[netip.Prefix]int
+// creditPeer is for one that has authenticated.
+func (e *Endpoint) creditPeer(c *Conn) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.sources.scores.credit(c.opening.key.host())
 }
 
-// sources are an address or IPv6 /64, and the network around it.
-func sources(addr netip.Addr) (host, network netip.Prefix) {
-	if addr.Is4() {
-		return netip.PrefixFrom(addr, 32), netip.PrefixFrom(addr, 24).Masked()
-	}
-	return netip.PrefixFrom(addr, 64).Masked(), netip.PrefixFrom(addr, 48).Masked()
-}
-
-func (m *mutes) count(addr netip.Addr, by int) {
-	host, network := sources(addr)
-	for _, source := range [...]netip.Prefix{host, network} {
-		if m.bySource[source] += by; m.bySource[source] == 0 {
-			delete(m.bySource, source)
+func (e *Endpoint) noteOverdueLocked() {
+	for fresh := &e.silences.fresh; fresh.Len() > 0 && time.Since(fresh.Front().Value.(*silence).since) >= overdueAfter; {
+		s := fresh.Remove(fresh.Front()).(*silence)
+		if s.opening.silence = e.silences.overdue.PushBack(s); s.blamed {
+			e.sources.scores.debit(s.opening.key.host())
 		}
 	}
 }
 
-func (m *mutes) add(c *Conn, o *opening) {
-	o.mute = m.queue.PushBack(muted{c, o})
-	m.count(o.key.remote.Addr(), 1)
-}
-
-type muted struct {
-	conn    *Conn
-	opening *opening
-}
-
-func (m *mutes) remove(o *opening) {
-	if o.mute != nil {
-		m.queue.Remove(o.mute)
-		o.mute = nil
-		m.count(o.key.remote.Addr(), -1)
+// placeLocked finds a new peer room in the table, and the lanes to its key exchange. It returns none if the peer is shed.
+func (e *Endpoint) placeLocked(host netip.Addr, slow bool) []*lane {
+	e.noteOverdueLocked()
+	o, standing := e.options.Load(), e.sources.standing(host)
+	lanes, backlog, grace := e.lanes.forNewPeer(slow), o.KeyExchangeBacklog, crowdedGrace
+	if standing == clean {
+		lanes, backlog, grace = lanes[1:], 4*backlog, overdueAfter
 	}
-}
-
-// shedsLocked decides on a new peer, whose address a cookie has proved if there is any load to speak of.
-func (e *Endpoint) shedsLocked(addr netip.Addr, l *lane) bool {
-	const fewOfHost, fewOfNetwork, many = 2, 8, 1024
-	o, backlog := e.options.Load(), int(l.backlog.Load())
-	switch host, network := sources(addr); {
-	case e.mutes.bySource[host] >= fewOfHost:
-		return backlog >= o.KeyExchangeBacklog || e.mutes.queue.Len() >= max(many, o.HalfOpen/8)
-	case e.mutes.bySource[network] >= fewOfNetwork:
-		return backlog >= o.KeyExchangeBacklog
+	switch {
+	case e.sources.byHost[host] >= o.HalfOpenPerAddress:
+	case int(lanes[0].backlog.Load()) >= backlog:
+	case standing == suspect && e.silences.overdue.Len() >= max(manyOverdue, o.HalfOpen/8):
+	case len(e.halfOpen) >= o.HalfOpen && !e.evictLocked(grace):
+	default:
+		return lanes
 	}
-	return backlog >= 4*o.KeyExchangeBacklog
+	return nil
 }
 
-// evictLocked makes room in a full table, at the cost of the peer that has been mute the longest, if that is long.
-func (e *Endpoint) evictLocked() bool {
-	const roundTrip = 2 * time.Second
-	front := e.mutes.queue.Front()
-	if front == nil || time.Since(front.Value.(muted).opening.began) < roundTrip {
+// evictLocked ends the half-open SA that has been silent the longest, if that is long enough.
+func (e *Endpoint) evictLocked(grace time.Duration) (evicted bool) {
+	front := e.silences.overdue.Front()
+	if front == nil || time.Since(front.Value.(*silence).since) < grace {
 		return false
 	}
-	oldest := front.Value.(muted)
+	oldest := front.Value.(*silence)
 	e.settleLocked(oldest.conn, oldest.opening)
 	oldest.conn.post(func() {
-		if c := oldest.conn; c.phase == handshaking {
-			c.end(ErrNoAuthRequest)
+		if c := oldest.conn; c.phase != established {
+			c.end(ErrSilent)
 			c.deadline = time.Now()
 		}
 	})

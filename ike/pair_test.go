@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"reflect"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -136,6 +137,7 @@ type pair struct {
 	net            *simnet.Network
 	gateway, phone end
 	credential     *Credential
+	wrap           func(*fakeTunnel) Tunnel // for the gateway's
 
 	mu       sync.Mutex
 	reported []error
@@ -153,7 +155,7 @@ func quickPolicy() suite.Policy {
 func withPair(t *testing.T, s setup, test func(*pair)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		p := &pair{T: t, net: simnet.New(s.seed)}
+		p := &pair{T: t, net: simnet.New(s.seed), wrap: func(t *fakeTunnel) Tunnel { return t }}
 		if s.gateway.Policy.IKE == nil {
 			s.gateway.Policy = suite.Compatible.Policy()
 		}
@@ -200,7 +202,7 @@ func (p *pair) authenticate(h *Handshake) {
 		_, err = h.FinishEAP(eapPacket, testMSK)
 	}
 	if err == nil {
-		err = h.Accept(Grant{Tunnel: tunnel, Selectors: []esp.Selector{innerAddr}})
+		err = h.Accept(Grant{Tunnel: p.wrap(tunnel), Selectors: []esp.Selector{innerAddr}})
 	}
 	if err != nil {
 		h.Refuse(err, nil)
@@ -277,6 +279,16 @@ func (p *pair) wantSettled(children int) {
 		if err != nil || len(held) != children || len(e.tunnel.send()) != children || e.Stats().SAs != 1 {
 			p.Errorf("the %s has error %v, SPIs %v and %+v; want %d children", name, err, held, e.Stats(), children)
 		}
+	}
+}
+
+// wantNoPanic looks for one that a Conn has contained.
+func (p *pair) wantNoPanic(tunnel *fakeTunnel) {
+	p.Helper()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if err := errors.Join(append(p.reported, tunnel.ended())...); err != nil && strings.Contains(err.Error(), "internal error") {
+		p.Error(err)
 	}
 }
 

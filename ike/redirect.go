@@ -2,8 +2,10 @@ package ike
 
 import (
 	"errors"
+	"math"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 
 	"epdg/ike/internal/wire"
 	"epdg/ike/payload"
@@ -17,17 +19,24 @@ func takesRedirects(notifies payload.Notifies) bool {
 
 // redirectNotify names one of the gateways that a peer at this address can reach, if there is one (RFC 5685 9.2).
 func (o *Options) redirectNotify(peer netip.Addr, nonce []byte) (_ payload.Notify, found bool) {
-	const ipv4, ipv6, fqdn = 1, 2, 3
 	for _, i := range rand.Perm(len(o.RedirectTo)) {
-		kind, name := byte(fqdn), []byte(o.RedirectTo[i])
-		if addr, err := netip.ParseAddr(o.RedirectTo[i]); err == nil && addr.Is4() != peer.Is4() {
-			continue
-		} else if err == nil {
-			kind, name = map[bool]byte{true: ipv4, false: ipv6}[addr.Is4()], addr.AsSlice()
+		if kind, name, fits := gatewayIdentity(o.RedirectTo[i], peer); fits {
+			return payload.Notify{Type: payload.Redirect, Data: slices.Concat([]byte{kind, byte(len(name))}, name, nonce)}, true
 		}
-		return payload.Notify{Type: payload.Redirect, Data: append(append([]byte{kind, byte(len(name))}, name...), nonce...)}, true
 	}
 	return payload.Notify{}, false
+}
+
+func gatewayIdentity(gateway string, peer netip.Addr) (kind byte, name []byte, fits bool) {
+	const ipv4, ipv6, fqdn = 1, 2, 3
+	addr, err := netip.ParseAddr(gateway)
+	switch addr = addr.Unmap(); {
+	case err != nil:
+		return fqdn, []byte(gateway), gateway != "" && len(gateway) <= math.MaxUint8
+	case addr.Is4():
+		return ipv4, addr.AsSlice(), peer.Is4()
+	}
+	return ipv6, addr.AsSlice(), peer.Is6()
 }
 
 // Redirect asks the peer to move to one of [Options.RedirectTo]. If it agrees, it should soon delete the Conn.
@@ -37,7 +46,10 @@ func (c *Conn) Redirect() error {
 		if !found || !c.features.redirect {
 			return errors.New("ike: the peer cannot be redirected")
 		}
-		_, err := c.insist(&wire.Payloads{Notifies: payload.Notifies{notify}})
-		return err
+		response, err := c.insist(&wire.Payloads{Notifies: payload.Notifies{notify}})
+		if err != nil {
+			return err
+		}
+		return peerError(response.Notifies)
 	})
 }

@@ -3,6 +3,7 @@ package ike
 import (
 	"bytes"
 	"encoding/binary"
+	"math/rand/v2"
 	"slices"
 	"time"
 	"unique"
@@ -126,6 +127,9 @@ func (s *sa) seal(h wire.Header, p *wire.Payloads, limit int) (datagrams [][]byt
 		envelope.Fragment++
 	}
 }
+
+// skipIVs goes far from all that another process may have used with these keys, whatever it has saved.
+func (s *sa) skipIVs() { s.sealed = 1<<62 | rand.Uint64N(1<<62) }
 
 // open checks and decrypts one datagram.
 func (s *sa) open(d datagram) (_ wire.Envelope, plain []byte, ok bool) {

@@ -74,7 +74,7 @@ func (c *Conn) doDueTask() (did bool) {
 		return true
 	case c.phase == gone:
 	case c.timer == nil:
-		c.timer = time.AfterFunc(a.next.Sub(a.now), func() { c.post(func() {}) })
+		c.timer = time.AfterFunc(a.next.Sub(a.now), func() { c.post(c.retrySave) })
 	default:
 		c.timer.Reset(a.next.Sub(a.now))
 	}

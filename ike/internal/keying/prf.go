@@ -18,6 +18,9 @@ var hmacHashes = map[suite.PRF]func() hash.Hash{
 	suite.PRFSHA1: sha1.New, suite.PRFSHA256: sha256.New, suite.PRFSHA384: sha512.New384, suite.PRFSHA512: sha512.New,
 }
 
+// Knows reports whether the other functions take prf.
+func Knows(prf suite.PRF) bool { return prf == suite.PRFAESXCBC || hmacHashes[prf] != nil }
+
 func newPRF(prf suite.PRF, key []byte) hash.Hash {
 	if prf == suite.PRFAESXCBC {
 		return xcbc.New(key)

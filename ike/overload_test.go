@@ -1,0 +1,216 @@
+package ike
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+	"slices"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"epdg/ike/internal/wire"
+	"epdg/ike/payload"
+	"epdg/internal/testutil"
+	"epdg/internal/testutil/simnet"
+)
+
+// hostIn returns one of the addresses for benchmarks (RFC 2544).
+func hostIn(network, host int) netip.Addr {
+	return netip.AddrFrom4([4]byte{198, 18 + byte(network>>8), byte(network), byte(host)})
+}
+
+// knock sends a new IKE_SA_INIT, and again with any cookie, and then falls silent. It reports whether it was admitted.
+func (p *pair) knock(from netip.Addr) (admitted bool) {
+	request, source, before := initRequest(), netip.AddrPortFrom(from, 501), p.gateway.Stats()
+	if answer := p.ask(source, initMessage(request)); answer != nil && answer.SA == nil {
+		request.Notifies = answer.Notifies
+		p.ask(source, initMessage(request))
+	}
+	return p.gateway.Stats().Shed == before.Shed
+}
+
+// occupy takes all of a lane's places until free is called.
+func occupy(l *lane) (free func()) {
+	for range cap(l.places) {
+		l.places <- struct{}{}
+	}
+	return func() {
+		for range cap(l.places) {
+			l.leave()
+		}
+	}
+}
+
+// withCookies has every new peer prove its address.
+func withCookies(t *testing.T, options Options, test func(*pair)) {
+	t.Helper()
+	options.CookieThreshold = -1
+	withPair(t, setup{gateway: options}, test)
+}
+
+func TestACrowdedNetworkIsShedFirstAndServedLast(t *testing.T) {
+	withCookies(t, Options{KeyExchanges: 1, KeyExchangeBacklog: 4, KeyExchangeWait: time.Minute}, func(p *pair) {
+		p.attach()
+		free := occupy(&p.gateway.lanes.first)
+		var crowd, others int
+		for host := range 20 {
+			if p.knock(hostIn(0, host)) {
+				crowd++
+			}
+		}
+		for network := range 20 {
+			if p.knock(hostIn(1+network, 1)) {
+				others++
+			}
+		}
+		if s := p.gateway.Stats(); crowd != manyHosts+4 || others != 4*4-manyHosts || s.Shed != uint64(40-crowd-others) || s.HalfOpen != crowd+others {
+			p.Errorf("%d of the crowd and %d others were admitted: %+v", crowd, others, s)
+		}
+		testutil.OK(p, p.phone.conn.RekeyIKE())
+
+		// Only one of the doubted has a place among the others.
+		if doubted := &p.gateway.lanes.doubted; len(doubted.places) != 1 || doubted.backlog.Load() != 4 {
+			p.Errorf("%d of %d doubted peers are in line", len(doubted.places), doubted.backlog.Load())
+		}
+		free()
+		if synctest.Wait(); p.gateway.Stats().SAs < crowd+others || !p.knock(hostIn(0, 99)) {
+			p.Errorf("after the wait, got %+v", p.gateway.Stats())
+		}
+	})
+}
+
+func (p *pair) standingOf(addr netip.Addr) standing {
+	p.gateway.mu.Lock()
+	defer p.gateway.mu.Unlock()
+	p.gateway.noteOverdueLocked()
+	return p.gateway.sources.standing(hostOf(addr))
+}
+
+func (p *pair) wantStanding(addr netip.Addr, want standing, when string) {
+	p.Helper()
+	if got := p.standingOf(addr); got != want {
+		p.Errorf("%s, %s has standing %d, want %d", when, addr, got, want)
+	}
+}
+
+func TestStandingFollowsConduct(t *testing.T) {
+	withCookies(t, Options{}, func(p *pair) {
+		for range manyOfHost {
+			p.wantStanding(hostIn(0, 1), clean, "with a few half-open SAs")
+			p.knock(hostIn(0, 1))
+		}
+		p.wantStanding(hostIn(0, 1), suspect, "with many")
+		p.wantStanding(hostIn(0, 2), clean, "beside one that has many")
+
+		for i := range manyHosts {
+			p.knock(netip.AddrFrom16([16]byte{0x20, 1, 0xd, 0xb8, 7: byte(i)}))
+		}
+		p.wantStanding(netip.MustParseAddr("2001:db8:0:ff::1"), crowded, "in a busy /48")
+		p.knock(phoneAddr)
+		time.Sleep(overdueAfter)
+		p.wantStanding(netip.MustParseAddr("2001:db8::99"), suspect, "in a silent /64")
+		time.Sleep(defaults.HandshakeTimeout)
+		p.wantStanding(hostIn(0, 1), suspect, "after its SAs have gone")
+
+		p.wantStanding(phoneAddr, suspect, "after a silence")
+		p.attach()
+		p.attach()
+		p.knock(phoneAddr)
+		for host := range manyHosts {
+			p.knock(netip.AddrFrom4([4]byte{198, 51, 100, byte(10 + host)}))
+		}
+		time.Sleep(overdueAfter)
+		p.wantStanding(phoneAddr, clean, "as a NAT with more attaches than silences, in a crowded network")
+		time.Sleep(debtTime)
+		p.wantStanding(hostIn(0, 1), clean, "after a rest")
+	})
+}
+
+func TestAForgedAddressIsNotBlamed(t *testing.T) {
+	withPair(t, setup{}, func(p *pair) {
+		p.knock(phoneAddr) // with no cookie
+		time.Sleep(overdueAfter)
+		p.wantStanding(phoneAddr, clean, "after a request in its name")
+	})
+}
+
+func TestSuspectsGetNothingDuringAFlood(t *testing.T) {
+	withCookies(t, Options{HandshakeTimeout: time.Minute}, func(p *pair) {
+		p.knock(hostIn(0, 1))
+		if time.Sleep(overdueAfter); !p.knock(hostIn(0, 1)) {
+			p.Error("a suspect was shed with no flood")
+		}
+		for i := range manyOverdue {
+			p.knock(hostIn(i%512, 1+i/512))
+		}
+		if time.Sleep(overdueAfter); p.knock(hostIn(0, 1)) || p.knock(hostIn(511, 2)) || !p.knock(hostIn(0, 3)) {
+			p.Errorf("a suspect was admitted, or its neighbour was not: %+v", p.gateway.Stats())
+		}
+		p.attach()
+	})
+}
+
+func TestAFullTableLosesItsLongestSilence(t *testing.T) {
+	withCookies(t, Options{HalfOpen: manyHosts + 2}, func(p *pair) {
+		for host := range manyHosts + 2 {
+			p.knock(hostIn(0, host))
+		}
+		if p.knock(hostIn(1, 1)) {
+			p.Error("a peer was evicted that had had no time to answer")
+		}
+		if time.Sleep(overdueAfter); p.knock(hostIn(0, 99)) || !p.knock(hostIn(1, 1)) {
+			p.Error("room was not kept for clean peers")
+		}
+		if time.Sleep(crowdedGrace); !p.knock(hostIn(0, 99)) {
+			p.Error("a crowded network got no room in the end")
+		}
+		var gone []int
+		for host := range manyHosts + 2 {
+			if p.gateway.sources.byHost[hostIn(0, host)] == 0 {
+				gone = append(gone, host)
+			}
+		}
+		if s := p.gateway.Stats(); !slices.Equal(gone, []int{0, 1}) || s.SAs != manyHosts+2 || s.HalfOpen != s.SAs {
+			p.Errorf("the hosts %v were evicted, leaving %+v", gone, s)
+		}
+	})
+}
+
+func TestAPeerThatStallsOrWasRefusedGivesWay(t *testing.T) {
+	for name, c := range map[string]struct {
+		adjust func(*Initiation)
+		want   standing
+	}{
+		"stalled": {func(*Initiation) {}, suspect},
+		"refused": {func(i *Initiation) { i.Notifies = nil }, clean},
+	} {
+		withPair(t, setup{gateway: Options{HalfOpen: 1}}, func(p *pair) {
+			p.record(func(_ simnet.Datagram, h wire.Header) bool { return h.ID < 2 })
+			ctx, cancel := context.WithTimeout(p.Context(), 2*overdueAfter)
+			defer cancel()
+			i := p.initiation()
+			c.adjust(&i)
+			_, _, err := p.phone.Initiate(ctx, i)
+			if !errors.Is(err, context.DeadlineExceeded) && !peerSent(err, payload.AuthenticationFailed) || p.gateway.Stats().HalfOpen != 1 {
+				p.Errorf("%s: got %v and %+v", name, err, p.gateway.Stats())
+			}
+			if time.Sleep(overdueAfter); !p.knock(hostIn(0, 1)) || p.gateway.Stats().SAs != 1 {
+				p.Errorf("%s: got %+v", name, p.gateway.Stats())
+			}
+			p.wantStanding(phoneAddr, c.want, name)
+		})
+	}
+}
+
+func TestAPeerThatWaitsForUsIsNotEvicted(t *testing.T) {
+	withPair(t, setup{gateway: Options{HalfOpen: 1}}, func(p *pair) {
+		p.wrap = func(t *fakeTunnel) Tunnel {
+			if time.Sleep(2 * overdueAfter); p.knock(hostIn(0, 1)) {
+				p.Error("a new peer was admitted")
+			}
+			return t
+		}
+		p.attach()
+	})
+}

@@ -1,0 +1,233 @@
+package ike
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"net/netip"
+	"slices"
+	"sync"
+	"testing"
+	"testing/synctest"
+
+	"epdg/esp"
+	"epdg/ike/internal/wire"
+	"epdg/ike/suite"
+	"epdg/internal/testutil"
+)
+
+var errDiskFull = errors.New("the disk is full")
+
+// host runs one gateway process after another on one disk. It fails the test if they use a message ID, an IV or a child twice.
+type host struct {
+	*pair
+	options Options
+
+	mu       sync.Mutex
+	living   *process
+	disk     record
+	full     bool
+	saves    int
+	fuse     int // the process dies at this many steps from now
+	died     chan struct{}
+	deaths   int
+	messages map[wire.Header][]byte
+	ivs      map[usedIV][]byte
+	makers   map[string]*process // of children, by key
+	remade   int                 // children that two processes have made
+}
+
+// record is a tunnel on disk. A nil child is a reserved SPI.
+type record struct {
+	state    json.RawMessage
+	children map[esp.SPI]*fakeChild
+	route    []esp.SPI
+	path     Path
+}
+
+type usedIV struct {
+	sa wire.SPI
+	iv string
+}
+
+// process goes on running when it is dead, but nothing that it does gets out.
+type process struct {
+	*Endpoint
+	host *host
+}
+
+// countedIVs has a cipher whose IVs must never repeat.
+func countedIVs(espProposal string) suite.Policy {
+	policy := espPolicy(espProposal)
+	policy.IKE = []suite.Proposal{testutil.Must(suite.ParseIKE("aes128gcm16-prfsha256-x25519"))}
+	return policy
+}
+
+func withHost(t *testing.T, s setup, test func(*host)) {
+	t.Helper()
+	if s.phone.Policy.IKE == nil {
+		s.phone.Policy = countedIVs("aes128-sha256")
+	}
+	withPair(t, s, func(p *pair) {
+		h := &host{
+			pair: p, options: *p.gateway.options.Load(), died: make(chan struct{}, 1),
+			messages: map[wire.Header][]byte{}, ivs: map[usedIV][]byte{}, makers: map[string]*process{},
+		}
+		first := h.start()
+		p.wrap = func(t *fakeTunnel) Tunnel { return lastingTunnel{t, first} }
+		defer h.bury()
+		test(h)
+	})
+}
+
+func (h *host) start() *process {
+	p, options := &process{host: h}, h.options
+	options.Send = p.send
+	p.Endpoint = NewEndpoint(options)
+	h.set(func() { h.living = p })
+	h.gateway.Endpoint = p.Endpoint
+	h.bind(p.Endpoint, netip.AddrPortFrom(gatewayAddr, 500), netip.AddrPortFrom(gatewayAddr, 4500))
+	return p
+}
+
+func (h *host) set(change func()) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	change()
+}
+
+func (h *host) stored() (r record) {
+	h.set(func() { r = h.disk })
+	return r
+}
+
+// countSaves returns how many there have been since the last call.
+func (h *host) countSaves() (n int) {
+	h.set(func() { n, h.saves = h.saves, 0 })
+	return n
+}
+
+// bury kills the process, if it still lives, and waits for its goroutines.
+func (h *host) bury() {
+	h.set(func() { h.living = nil })
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	h.gateway.Close(ctx)
+}
+
+// restart leaves the Conn as [Endpoint.Restore] returns it.
+func (h *host) restart() (urgent bool) {
+	h.Helper()
+	h.bury()
+	urgent, err := h.restore(h.stored())
+	testutil.OK(h, err)
+	return urgent
+}
+
+func (h *host) restore(r record) (urgent bool, err error) {
+	p := h.start()
+	h.gateway.tunnel = &fakeTunnel{children: cloneChildren(r.children), route: r.route, path: r.path}
+	h.gateway.conn, urgent, err = p.Restore(r.state, lastingTunnel{h.gateway.tunnel, p}, nil)
+	return urgent, err
+}
+
+func cloneChildren(children map[esp.SPI]*fakeChild) map[esp.SPI]*fakeChild {
+	clones := map[esp.SPI]*fakeChild{}
+	for spi, c := range children {
+		if clones[spi] = nil; c != nil {
+			clones[spi] = new(*c)
+		}
+	}
+	return clones
+}
+
+// step has an effect on the world, unless the process is dead. It may die just before, or just after.
+func (p *process) step(effect func()) {
+	h := p.host
+	h.set(func() {
+		for _, part := range []func(){effect, func() {}} {
+			if h.living != p {
+				return
+			}
+			if h.fuse--; h.fuse == 0 {
+				h.living, h.deaths = nil, h.deaths+1
+				h.died <- struct{}{}
+				return
+			}
+			part()
+		}
+	})
+}
+
+func (p *process) send(path Path, message []byte) {
+	p.step(func() {
+		h, header := p.host, testutil.Must(wire.ParseHeader(message))
+		if envelope, sealed := wire.ParseEnvelope(header, message); sealed {
+			iv := usedIV{header.InitiatorSPI, string(message[envelope.IVAt:][:8])}
+			if earlier := h.ivs[iv]; earlier != nil && !bytes.Equal(earlier, message) {
+				h.Errorf("the IV %x has served twice", iv.iv)
+			}
+			header.Exchange = 0
+			if earlier := h.messages[header]; earlier != nil && !bytes.Equal(earlier, message) {
+				h.Errorf("two messages were sent as %+v", header)
+			}
+			if h.ivs[iv] = message; !h.full { // with no store, nothing can keep IDs apart
+				h.messages[header] = message
+			}
+		}
+		h.net.Send(path.Local, path.Remote, message)
+	})
+}
+
+type lastingTunnel struct {
+	*fakeTunnel
+	process *process
+}
+
+func (t lastingTunnel) Save(state json.RawMessage) (err error) {
+	h := t.process.host
+	r := locked(t.fakeTunnel, func() record { return record{state, cloneChildren(t.children), slices.Clone(t.route), t.path} })
+	t.process.step(func() {
+		if h.saves++; h.full {
+			err = errDiskFull
+		} else {
+			h.disk = r
+		}
+	})
+	return err
+}
+
+func (t lastingTunnel) Add(c Child) error {
+	h, key := t.process.host, string(c.Out.Keys.Encryption)
+	h.set(func() {
+		if h.living != t.process {
+			return
+		}
+		if h.makers[key] != nil {
+			if h.remade++; !c.MayHaveBeenUsed {
+				h.Error("a child was made again, and passed for new")
+			}
+		}
+		h.makers[key] = t.process
+	})
+	return t.fakeTunnel.Add(c)
+}
+
+// wantGoingOn wants both ends to agree on keys, SPIs and the path, with no child left that may have been used.
+func (h *host) wantGoingOn() {
+	h.Helper()
+	synctest.Wait()
+	if err := errors.Join(h.phone.tunnel.ended(), h.gateway.tunnel.ended()); err != nil {
+		h.Fatalf("the tunnel has ended: %v", err)
+	}
+	h.wantSettled(len(h.phone.tunnel.send()))
+	if here, there := h.gateway.tunnel.outerPath(), h.phone.tunnel.outerPath(); here != reverse(there) || h.gateway.currentSPI() != h.phone.currentSPI() {
+		h.Errorf("the ends are on %v and %v, or on two IKE SAs", here, there)
+	}
+	for _, c := range h.stored().children {
+		if c == nil || c.MayHaveBeenUsed {
+			h.Errorf("the disk still has the child %+v", c)
+		}
+	}
+}

@@ -1,0 +1,426 @@
+package ike
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"regexp"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"epdg/esp"
+	"epdg/ike/internal/wire"
+	"epdg/ike/payload"
+	"epdg/internal/testutil"
+	"epdg/internal/testutil/simnet"
+)
+
+// act is begun by one end. The gateway's may be cut short, so only the phone's errors count.
+type act func(end) error
+
+func rekeysChildren(e end) error { return e.conn.RekeyChildren() }
+func rekeysIKE(e end) error      { return e.conn.RekeyIKE() }
+func deletesChild(e end) error {
+	return e.conn.DeleteChildren(locked(e.tunnel, func() esp.SPI { return e.tunnel.route[0] }))
+}
+
+func addsChild(e end) error {
+	_, err := e.conn.AddChild(innerAddr)
+	return err
+}
+
+func checksLiveness(e end) error {
+	_, err := e.conn.Inform()
+	return err
+}
+
+func roams(e end) error { return e.conn.Move(pathTo(elsewhere, gatewayAddr, 4500), false) }
+
+// isBusy answers TEMPORARY_FAILURE for a while, and has the gateway save between its tries.
+func isBusy(e end) error {
+	e.conn.call(func() { e.conn.moves.busy = true })
+	time.Sleep(busyWait / 2)
+	_, err := e.conn.Inform()
+	time.Sleep(busyWait / 2)
+	e.conn.call(func() { e.conn.moves.busy = false })
+	return err
+}
+
+type scene struct {
+	name             string
+	phone, gateway   act
+	pfs, twoChildren bool
+	saves            int // without faults
+}
+
+// A Save comes before each new message. One more follows the last response to us, lest a restart ask every idle
+// peer again, and one more the removal of each old SA, which takes its keys off the disk.
+var scenes = []scene{
+	{name: "the phone checks liveness", phone: checksLiveness, saves: 1},
+	{name: "the gateway checks liveness", gateway: checksLiveness, saves: 2},
+	{name: "the phone rekeys a child", phone: rekeysChildren, saves: 3},
+	{name: "the phone rekeys a child with PFS", phone: rekeysChildren, pfs: true, saves: 3},
+	{name: "the gateway rekeys a child", gateway: rekeysChildren, saves: 4},
+	{name: "the gateway rekeys a child with PFS", gateway: rekeysChildren, pfs: true, saves: 5}, // it first tries without
+	{name: "the phone rekeys IKE", phone: rekeysIKE, saves: 3},
+	{name: "the gateway rekeys IKE", gateway: rekeysIKE, saves: 3},
+	{name: "the phone adds a child", phone: addsChild, saves: 1},
+	{name: "the phone deletes a child", phone: deletesChild, twoChildren: true, saves: 2},
+	{name: "the gateway deletes a child", gateway: deletesChild, twoChildren: true, saves: 3},
+	{name: "the phone moves", phone: roams, saves: 3},
+	{name: "both rekey a child", phone: rekeysChildren, gateway: rekeysChildren},
+	{name: "both rekey a child with PFS", phone: rekeysChildren, gateway: rekeysChildren, pfs: true},
+	{name: "both rekey IKE", phone: rekeysIKE, gateway: rekeysIKE},
+	{name: "a child's rekey meets IKE's", phone: rekeysChildren, gateway: rekeysIKE},
+	{name: "IKE's rekey meets a child's", phone: rekeysIKE, gateway: rekeysChildren},
+	{name: "IKE's rekey meets a check", phone: rekeysIKE, gateway: checksLiveness},
+	{name: "a move meets a rekey", phone: roams, gateway: rekeysChildren},
+	{name: "a delete meets a rekey", phone: deletesChild, gateway: rekeysChildren, twoChildren: true},
+	{name: "both delete", phone: deletesChild, gateway: deletesChild, twoChildren: true},
+	{name: "a delete meets a busy phone", phone: isBusy, gateway: deletesChild, twoChildren: true},
+}
+
+func (s scene) stage(t *testing.T, seed uint64, test func(*host)) {
+	t.Helper()
+	policy := countedIVs("aes128-sha256")
+	if s.pfs {
+		policy = countedIVs("aes128gcm16-x25519")
+	}
+	withHost(t, setup{seed, Options{Children: 2}, Options{Policy: policy, Children: 2, RequestTimeout: 4 * time.Minute}}, func(h *host) {
+		h.attach()
+		h.bind(h.phone.Endpoint, pathTo(elsewhere, gatewayAddr, 4500).Local)
+		if s.twoChildren {
+			testutil.Must(h.phone.conn.AddChild(narrowTo(1)))
+			synctest.Wait()
+		}
+		test(h)
+	})
+}
+
+// play begins the acts, the gateway's after a delay.
+func (s scene) play(h *host, delay time.Duration) (wait func()) {
+	var actors sync.WaitGroup
+	if phone := h.phone; s.phone != nil {
+		actors.Go(func() {
+			if err := s.phone(phone); err != nil && !peerSent(err, payload.TemporaryFailure) {
+				h.Errorf("the phone got %v", err)
+			}
+		})
+	}
+	if gateway := h.gateway; s.gateway != nil {
+		actors.Go(func() {
+			time.Sleep(delay)
+			if gateway.tunnel.ended() == nil {
+				_ = s.gateway(gateway)
+			}
+		})
+	}
+	return actors.Wait
+}
+
+func TestATunnelSurvivesAKillAtEveryStep(t *testing.T) { killAtEachStep(t, 2, 5) }
+
+// killAtEachStep plays each scene once for each step at which the gateway can die: before and after each Save and each send.
+// With seeds after the first it takes the steps in strides, the network is faulty, the acts are apart, and the next process dies too.
+func killAtEachStep(t *testing.T, seeds uint64, stride int) {
+	remade, kills := 0, 0
+	for _, s := range scenes {
+		t.Run(s.name, func(t *testing.T) {
+			for seed := range seeds {
+				for step, killed := 1, true; killed; step += 1 + min(int(seed), 1)*(stride-1) {
+					s.stage(t, seed<<16|uint64(step), func(h *host) {
+						killed = s.killAt(h, seed, step)
+						h.set(func() { remade, kills = remade+h.remade, kills+h.deaths })
+					})
+					if t.Failed() || !killed && step < 4 {
+						t.Fatalf("with seed %d, at step %d", seed, step)
+					}
+				}
+			}
+		})
+	}
+	if t.Logf("%d kills; %d children were made twice", kills, remade); remade == 0 {
+		t.Error("no process made a child that another had")
+	}
+}
+
+func (s scene) killAt(h *host, seed uint64, step int) (killed bool) {
+	random, delay := testutil.NewRandom(seed<<16|uint64(step)), time.Duration(0)
+	if seed > 0 {
+		h.net.SetFaults(simnet.Faults{Loss: 0.15, Duplication: 0.2, Reordering: 0.2})
+		delay = time.Duration(random.IntN(2)) * simnet.Latency / 2
+	}
+	h.set(func() { h.fuse = step })
+	defer s.play(h, delay)()
+	for deaths := 0; ; deaths++ {
+		select {
+		case <-h.died:
+		case <-time.After(3 * defaults.RekeyGrace):
+			h.set(func() { h.fuse = 0 })
+			h.wantGoingOn()
+			return deaths > 0
+		}
+		time.Sleep(time.Duration(random.IntN(3)) * 2 * time.Second)
+		if seed > 0 && deaths == 0 {
+			h.set(func() { h.fuse = 1 + random.IntN(12) })
+		}
+		if !h.restart() {
+			time.Sleep(time.Duration(random.IntN(2)) * time.Second) // the peer may speak first
+		}
+		h.gateway.conn.Look()
+	}
+}
+
+func TestNoMoreIsSavedThanNeeded(t *testing.T) {
+	for _, s := range scenes {
+		if s.saves == 0 {
+			continue
+		}
+		s.stage(t, 0, func(h *host) {
+			if n := h.countSaves(); !s.twoChildren && n != 1 {
+				h.Errorf("an attach took %d Saves", n)
+			}
+			s.play(h, 0)()
+			time.Sleep(time.Hour)
+			if n := h.countSaves(); n != s.saves {
+				h.Errorf("%s: got %d Saves, want %d", s.name, n, s.saves)
+			}
+			if h.restart() {
+				h.Errorf("%s: an idle tunnel is urgent", s.name)
+			}
+			h.gateway.conn.Look()
+			if time.Sleep(time.Hour); h.countSaves() != 0 {
+				h.Errorf("%s: a restart alone led to a Save", s.name)
+			}
+		})
+	}
+}
+
+func TestARequestIsAnsweredAlikeAfterARestart(t *testing.T) {
+	withHost(t, setup{gateway: Options{Children: 2}}, func(h *host) {
+		seen := h.record(nil)
+		for _, exchange := range []func(){func() { h.attach() }, func() { testutil.OK(h, addsChild(h.phone)) }} {
+			exchange()
+			request, response := seen()[len(seen())-2], seen()[len(seen())-1]
+			h.restart()
+			before := len(seen())
+			h.net.Inject(request)
+			if synctest.Wait(); len(seen()) != before+1 || !bytes.Equal(seen()[before].Data, response.Data) || h.gateway.tunnel.made() != 0 {
+				h.Errorf("got %v, want the same response once", seen()[before:])
+			}
+		}
+	})
+}
+
+func TestAChildThatMayHaveBeenUsedIsReplacedAtOnce(t *testing.T) {
+	withHost(t, setup{}, func(h *host) {
+		h.attach()
+		h.set(func() { h.fuse = 5 }) // as it is about to save the new child
+		go func(c *Conn) { _ = c.RekeyChildren() }(h.gateway.conn)
+		<-h.died
+		used := h.gateway.tunnel.send()[0]
+		if !h.restart() {
+			h.Error("an open request is not urgent")
+		}
+		h.gateway.conn.Look()
+		time.Sleep(7 * simnet.Latency) // three round trips
+		if synctest.Wait(); h.remade != 1 || h.gateway.tunnel.send()[0].SPI == used.SPI || h.gateway.tunnel.made() != 2 {
+			h.Errorf("%d children were made again, and %d in all", h.remade, h.gateway.tunnel.made())
+		}
+	})
+}
+
+// The dead process has used a new IKE SA that it could not save. The next one derives the same keys.
+func TestNoIVRepeatsAfterAFailedSave(t *testing.T) {
+	withHost(t, setup{}, func(h *host) {
+		h.attach()
+		old := h.gateway.currentSPI()
+		h.record(func(_ simnet.Datagram, header wire.Header) bool {
+			return header.InitiatorSPI == old && header.Exchange == wire.CreateChild
+		})
+		go func(c *Conn) { _ = c.RekeyIKE() }(h.gateway.conn)
+		synctest.Wait()
+		h.set(func() { h.full = true })
+		time.Sleep(time.Second)
+		h.gateway.conn.Tell(payload.Notify{Type: payload.Cookie2})
+		synctest.Wait()
+		h.restart()
+		h.net.Tap(nil)
+		h.gateway.conn.Look()
+		time.Sleep(time.Second)
+		testutil.Must(h.gateway.conn.Inform())
+		if h.gateway.currentSPI() == old {
+			h.Error("the rekey was not finished")
+		}
+	})
+}
+
+func TestOnlyTheFirstSaveMustSucceed(t *testing.T) {
+	withHost(t, setup{}, func(h *host) {
+		h.set(func() { h.full = true })
+		_, _, err := h.phone.Initiate(h.Context(), h.initiation())
+		if time.Sleep(time.Minute); !peerSent(err, payload.AuthenticationFailed) || h.gateway.Stats() != (Stats{Dropped: h.gateway.Stats().Dropped}) {
+			h.Errorf("got %v and %+v", err, h.gateway.Stats())
+		}
+
+		h.set(func() { h.full = false })
+		h.attach()
+		h.set(func() { h.full = true })
+		testutil.OK(h, errors.Join(h.phone.conn.RekeyChildren(), h.gateway.conn.RekeyIKE()))
+		time.Sleep(time.Hour)
+		h.set(func() { h.full = false })
+		time.Sleep(lookInterval) // for another try
+		h.restart()
+		h.gateway.conn.Look()
+		h.wantGoingOn()
+	})
+}
+
+func TestLeavingSaysNothingToThePeer(t *testing.T) {
+	for _, s := range scenes {
+		for _, after := range []time.Duration{simnet.Latency / 2, 3 * simnet.Latency / 2, 5 * simnet.Latency / 2, time.Hour} {
+			s.stage(t, 0, func(h *host) {
+				defer s.play(h, 0)()
+				time.Sleep(after)
+				seen := h.record(nil)
+				h.gateway.Leave(h.Context())
+				if synctest.Wait(); len(seen()) > 0 || h.gateway.tunnel.ended() != nil || h.gateway.Stats().SAs > 0 {
+					h.Errorf("%s: it sent %d messages, and left %+v and the cause %v", s.name, len(seen()), h.gateway.Stats(), h.gateway.tunnel.ended())
+				}
+				h.restart()
+				h.gateway.conn.Look()
+				time.Sleep(2 * defaults.RekeyGrace)
+				h.wantGoingOn()
+			})
+		}
+	}
+}
+
+func TestARequestThatMeetsLeaveIsLeftToTheNextProcess(t *testing.T) {
+	withHost(t, setup{}, func(h *host) {
+		h.attach()
+		h.gateway.conn.post(func() { time.Sleep(2 * simnet.Latency) }) // so that both wait in its mailbox
+		defer scene{phone: rekeysChildren}.play(h, 0)()
+		h.gateway.Leave(h.Context())
+		h.restart()
+		time.Sleep(time.Minute)
+		if h.wantGoingOn(); h.gateway.tunnel.made() != 1 {
+			h.Error("the phone's rekey did not succeed")
+		}
+	})
+}
+
+func TestLeaveClosesWhatDoesNotLast(t *testing.T) {
+	withPair(t, setup{}, func(p *pair) {
+		p.attach()
+		if p.gateway.Leave(p.Context()); !errors.Is(p.gateway.tunnel.ended(), ErrStopped) || !errors.Is(p.phone.tunnel.ended(), ErrDeleted) {
+			p.Errorf("got %v and %v", p.gateway.tunnel.ended(), p.phone.tunnel.ended())
+		}
+	})
+}
+
+func TestRestoredTunnelsAreNotAllCheckedAtOnce(t *testing.T) {
+	waits := map[time.Duration]bool{}
+	for range 4 {
+		withHost(t, setup{gateway: Options{Liveness: time.Minute}}, func(h *host) {
+			h.attach()
+			h.gateway.tunnel.receive(h.phone.tunnel.send()[0])
+			h.gateway.conn.Save()
+			h.restart()
+			began, asked := time.Now(), make(chan time.Time, 8)
+			h.record(func(simnet.Datagram, wire.Header) bool {
+				asked <- time.Now()
+				return true
+			})
+			h.gateway.conn.Look()
+			waits[(<-asked).Sub(began)] = true
+		})
+	}
+	if len(waits) != 4 {
+		t.Errorf("the checks came after %v", waits)
+	}
+}
+
+func TestRestoreNamesWhatIsWrong(t *testing.T) {
+	withHost(t, setup{}, func(h *host) {
+		h.attach()
+		good := h.stored().state
+		try := func(state []byte) error {
+			_, _, err := h.gateway.Restore(state, lastingTunnel{}, nil)
+			return err
+		}
+		for pattern, c := range map[string]struct{ with, want string }{
+			`}$`:                    {"", "unexpected end"},
+			`"Path"`:                {`"x"`, "no path"},
+			`"SAs"`:                 {`"x"`, "no IKE SA"},
+			`"Route":\[\d+`:         {`"Route":[7`, "cannot send on"},
+			`"prfsha256"`:           {`"prfmd5"`, `cannot derive keys with "prfmd5"`},
+			`"aes128gcm16"`:         {`"aes256gcm16"`, "takes keys of"},
+			`"LastResponse":\[.*?]`: {`"LastResponse":[]`, "a message is empty"},
+			`"Local":\[.*?]`:        {`"Local":[]`, "traffic selectors"},
+			`^`:                     {"", "another IKE SA has its SPI"},
+		} {
+			testutil.ErrorContains(h, try(regexp.MustCompile(pattern).ReplaceAll(good, []byte(c.with))), c.want)
+		}
+		if h.gateway.Leave(h.Context()); !errors.Is(try(good), ErrStopped) {
+			h.Error("an endpoint that had stopped took a Conn")
+		}
+	})
+}
+
+// FuzzRestore damages what a gateway has saved at some step of a scene. If that is taken, it runs against the true peer.
+func FuzzRestore(f *testing.F) {
+	for i := range scenes {
+		f.Add(uint8(i), uint8(3+4*(i%3)), uint8(7*i), "1")
+	}
+	for i, value := range []string{"null", "0", "2", "true", "[]", "{}", `""`, `[""]`, `"AAAA"`, "4294967295", `"2000-01-01T00:00:01Z"`, `"::1"`, `1,"State":2`, `1,"Deleted":true`} {
+		f.Add(uint8(4+i), uint8(3), uint8(40+3*i), value)
+	}
+	values := regexp.MustCompile(`":("[^"]*"|\[[^\[\]{}]*]|\w+)`)
+	f.Fuzz(func(t *testing.T, index, step, field uint8, value string) {
+		s := scenes[int(index)%len(scenes)]
+		s.stage(t, 0, func(h *host) {
+			h.set(func() { h.fuse = int(step % 32) })
+			if s.phone != nil {
+				var actor sync.WaitGroup
+				defer actor.Wait()
+				actor.Go(func() { _ = s.phone(h.phone) })
+			}
+			wait := scene{gateway: s.gateway}.play(h, 0)
+			time.Sleep(time.Second / 4)
+			h.bury()
+			wait()
+			r := h.stored()
+			places := values.FindAllSubmatchIndex(r.state, -1)
+			at := places[int(field)%len(places)]
+			r.state = fmt.Appendf(nil, "%s%s%s", r.state[:at[2]], value, r.state[at[3]:])
+			h.runDamaged(r)
+		})
+	})
+}
+
+// runDamaged has a tunnel with whatever children it is asked about, and leaves out the host's checks.
+func (h *host) runDamaged(r record) {
+	e, tunnel := h.listen(h.options, gatewayAddr), obligingTunnel{newFakeTunnel()}
+	defer e.Leave(h.Context())
+	c, _, err := e.Restore(r.state, tunnel, nil)
+	if err != nil {
+		return
+	}
+	c.Look()
+	time.Sleep(time.Minute)
+	for _, exchange := range []func() error{c.RekeyChildren, h.phone.conn.RekeyChildren, c.RekeyIKE, h.phone.conn.RekeyIKE} {
+		_ = exchange() // it need not work
+	}
+	time.Sleep(10 * time.Minute)
+	h.wantNoPanic(tunnel.fakeTunnel)
+}
+
+type obligingTunnel struct{ *fakeTunnel }
+
+func (obligingTunnel) Save(json.RawMessage) error         { return nil }
+func (obligingTunnel) Route(...esp.SPI) error             { return nil }
+func (obligingTunnel) Sequences(esp.SPI) (in, out uint64) { return 0, 0 }

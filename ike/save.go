@@ -1,0 +1,145 @@
+package ike
+
+import (
+	"context"
+	"encoding/json"
+	"time"
+
+	"epdg/esp"
+	"epdg/esp/transform"
+	"epdg/ike/internal/wire"
+	"epdg/ike/suite"
+)
+
+// Lasting is a responder's [Tunnel] whose Conn is to outlive the process.
+type Lasting interface {
+	Tunnel
+	// Save stores the Conn's state, which has its keys, together with the tunnel's own. It is called before each new message
+	// that the Conn sends, and after other changes. Only the first call's error ends anything.
+	Save(state json.RawMessage) error
+}
+
+// These types are a stored format: fields may be added, and none may change.
+type (
+	savedConn struct {
+		Path                            Path
+		Left                            Path `json:",omitzero"`
+		LocalNAT, RemoteNAT, Pretend    bool `json:",omitzero"`
+		Fragmentation, MOBIKE, Redirect bool `json:",omitzero"`
+		Unproved                        bool `json:",omitzero"`
+		Remote                          []esp.Selector
+		SAs                             []savedSA // the current one first
+		Children                        []savedChild
+		Route                           []esp.SPI
+	}
+	savedSA struct {
+		InitiatorSPI, ResponderSPI wire.SPI
+		Initiator, Deleted         bool `json:",omitzero"`
+		Choice                     suite.Choice
+		Derivation                 []byte
+		Ours, Theirs               transform.Keys
+		NextID, ExpectedID         uint32
+		LastResponse               [][]byte       `json:",omitzero"`
+		Request, Farewell          [][]byte       `json:",omitzero"` // whichever is out
+		Creation                   *savedCreation `json:",omitzero"`
+		RekeyAt, ExpireAt          time.Time      `json:",omitzero"`
+		LowNonce                   []byte         `json:",omitzero"`
+	}
+	savedCreation struct {
+		Request, Secret []byte
+		Offer           []suite.Proposal
+	}
+	savedChild struct {
+		In, Out           esp.SPI
+		Choice            suite.Choice
+		Local, Remote     []esp.Selector
+		State             childState `json:",omitzero"`
+		Successor         esp.SPI    `json:",omitzero"`
+		RekeyAt, ExpireAt time.Time  `json:",omitzero"`
+		LowNonce          []byte     `json:",omitzero"`
+	}
+)
+
+// save does nothing unless the Conn is established, with a tunnel that lasts.
+func (c *Conn) save() error {
+	tunnel, lasts := c.tunnel.(Lasting)
+	if c.unsaved = false; !lasts {
+		return nil
+	}
+	saved := savedConn{
+		Path: c.path, LocalNAT: c.nat.local, RemoteNAT: c.nat.remote, Pretend: c.nat.pretend, Unproved: c.moves.unproved,
+		Fragmentation: c.features.fragmentation, MOBIKE: c.features.mobike, Redirect: c.features.redirect, Remote: c.remote,
+	}
+	if c.streams != nil {
+		saved.Left = c.streams.left
+	}
+	for _, s := range append([]*sa{c.sa}, c.retired...) {
+		saved.SAs = append(saved.SAs, s.saved())
+	}
+	for _, ch := range c.children {
+		saved.Children = append(saved.Children, ch.saved())
+	}
+	for _, ch := range c.route {
+		saved.Route = append(saved.Route, ch.in)
+	}
+	state, err := json.Marshal(saved)
+	if err == nil {
+		err = tunnel.Save(state)
+	}
+	c.saveFailed = err != nil
+	return err
+}
+
+func (c *Conn) retrySave() { c.unsaved = c.unsaved || c.saveFailed }
+
+// Save has the state stored now, and returns once it is.
+func (c *Conn) Save() { c.call(func() { _ = c.save() }) }
+
+func (s *sa) saved() savedSA {
+	saved := savedSA{
+		InitiatorSPI: s.initiatorSPI, ResponderSPI: s.responderSPI, Initiator: s.initiator, Deleted: s.deleted, Choice: s.choice.Value(),
+		Derivation: s.derivation, Ours: s.ours, Theirs: s.theirs, NextID: s.nextID, ExpectedID: s.expectedID, LastResponse: s.lastResponse,
+		RekeyAt: s.rekeyAt, ExpireAt: s.expireAt, LowNonce: s.lowNonce,
+	}
+	if s.farewell != nil {
+		saved.Farewell = s.farewell.request
+	}
+	if s.asked == nil {
+		return saved
+	}
+	saved.Request = s.asked.request
+	if k := s.asked.creation; k != nil {
+		saved.Creation = &savedCreation{Request: wire.Marshal(s.header(wire.CreateChild, s.nextID, false), k.request), Offer: k.offer}
+		if k.share != nil {
+			saved.Creation.Secret = k.share.Secret
+		}
+	}
+	return saved
+}
+
+func (ch *child) saved() savedChild {
+	saved := savedChild{
+		In: ch.in, Out: ch.out, Choice: ch.choice.Value(), Local: ch.local, Remote: ch.remote, State: ch.state,
+		RekeyAt: ch.rekeyAt, ExpireAt: ch.expireAt, LowNonce: ch.lowNonce,
+	}
+	if ch.successor != nil {
+		saved.Successor = ch.successor.in
+	}
+	return saved
+}
+
+// Leave is [Endpoint.Close], but lets go of each [Lasting] tunnel without ending it, and without a word to its peer.
+func (e *Endpoint) Leave(ctx context.Context) {
+	e.stop(ctx, func(c *Conn) {
+		if _, lasts := c.tunnel.(Lasting); !lasts {
+			c.close(ErrStopped)
+			return
+		}
+		if c.retrySave(); c.unsaved {
+			_ = c.save() // as after a crash, if it fails
+		}
+		c.tunnel = nil
+		c.end(ErrStopped)
+		c.vanish() // if it lingered, it would answer a request that its successor expects
+	})
+}

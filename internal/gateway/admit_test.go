@@ -1,0 +1,124 @@
+package gateway_test
+
+import (
+	"crypto"
+	"errors"
+	"io"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"epdg/bench/ue"
+	"epdg/ike"
+	"epdg/ike/payload"
+	"epdg/internal/node"
+	"epdg/internal/testutil"
+)
+
+// slowAAA stands between the gateway and a server, whose answers it can hold back.
+type slowAAA struct {
+	requests testutil.Log
+	held     atomic.Bool
+	answers  io.Writer
+}
+
+func (s *slowAAA) Write(answer []byte) (int, error) {
+	for s.held.Load() {
+		time.Sleep(10 * time.Millisecond)
+	}
+	return s.answers.Write(answer)
+}
+
+func (w *world) useSlowAAA() *slowAAA {
+	w.startAAA("behind", testutil.Must(node.Load(w.config)))
+	w.streams.Cut("aaa")
+	front := testutil.Must(w.streams.Listen("aaa").Accept())
+	back, slow := testutil.Must(w.streams.Dial(w.Context(), "behind")), &slowAAA{answers: front}
+	go func() {
+		_, _ = io.Copy(io.MultiWriter(&slow.requests, back), front)
+		back.Close()
+	}()
+	go func() { _, _ = io.Copy(slow, back) }()
+	time.Sleep(time.Minute)
+	return slow
+}
+
+type countingSigner struct {
+	crypto.Signer
+	signatures atomic.Int32
+}
+
+func (s *countingSigner) Sign(random io.Reader, digest []byte, options crypto.SignerOpts) ([]byte, error) {
+	s.signatures.Add(1)
+	return s.Signer.Sign(random, digest, options)
+}
+
+func (w *world) countSignatures() *atomic.Int32 {
+	settings := testutil.Must(node.Load(w.config)).Settings
+	signer := &countingSigner{Signer: settings.Credential.Key}
+	settings.Credential.Key = signer
+	w.gateway.Configure(settings)
+	return &signer.signatures
+}
+
+func TestAttachesPastTheBacklogAreShedBeforeTheyCost(t *testing.T) {
+	run(t, settings{apns: sos, limits: "attach_backlog: 3"}, func(w *world) {
+		slow, signatures := w.useSlowAAA(), w.countSignatures()
+		up := w.attach(as(1, "ims"))
+		try := func(r ue.Request) error {
+			r.Authorities = w.authority
+			_, err := w.try(r)
+			return err
+		}
+		var waiting sync.WaitGroup
+		wait := func(r ue.Request) {
+			waiting.Go(func() {
+				if err := try(r); err != nil {
+					w.Errorf("%s: %v", r.Subscriber.IMSI, err)
+				}
+			})
+			time.Sleep(100 * time.Millisecond)
+		}
+		slow.held.Store(true)
+		for n := range 3 {
+			wait(as(2+n, "ims"))
+		}
+
+		refusal, refused := errors.AsType[*ike.PeerError](try(as(9, "ims")))
+		if asked := strings.Contains(slow.requests.String(), imsi(9)); !refused || refusal.Type != 10500 || signatures.Load() != 3 || asked {
+			w.Errorf("got %v after %d signatures; the AAA server was asked: %v", refusal, signatures.Load(), asked)
+		} else {
+			wantBackoff(w, refusal.All, 30*time.Second)
+		}
+		wait(calling(5))
+		if !strings.Contains(slow.requests.String(), imsi(5)) {
+			w.Error("an emergency did not reach the AAA server")
+		}
+		if err := errors.Join(up.IKE.RekeyChildren(), up.IKE.RekeyIKE()); err != nil {
+			w.Errorf("a tunnel could not rekey: %v", err)
+		}
+
+		slow.held.Store(false)
+		waiting.Wait()
+		w.attach(as(9, "ims"))
+		time.Sleep(time.Minute)
+		w.wantTunnels(6)
+		w.wantLine("attach refused", "stage=admit", "limits.attach_backlog", payload.NetworkFailure.String())
+	})
+}
+
+func TestSilentHandsetsAreNoBacklog(t *testing.T) {
+	run(t, settings{limits: "attach_backlog: 1"}, func(w *world) {
+		thinking := as(1, "ims")
+		thinking.Adjust = func(i *ike.Initiation) {
+			answer := i.EAP
+			i.EAP = func(packet []byte, notifies payload.Notifies) (ike.EAPAnswer, error) {
+				w.attach(as(2, "internet"))
+				return answer(packet, notifies)
+			}
+		}
+		w.attach(thinking)
+	})
+}
