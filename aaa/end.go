@@ -95,6 +95,7 @@ func (e ending) send() {
 			return
 		}
 	}
+	c.AwaitPeers(c.ctx) // the first that is up may not be the session's
 	s.mu.Lock()
 	avps := s.withClassesLocked(diameter.TerminationCause.With(uint32(e.cause)))
 	s.mu.Unlock()

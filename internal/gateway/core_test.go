@@ -38,7 +38,9 @@ func (w *world) s2bNode(addr netip.Addr, restarts uint8) s2b.Node {
 }
 
 func (w *world) startPGW(i int, restarts uint8) {
-	started := node.NewS2bServer(w.config, w.s2bNode(pgwAddrs[i], restarts), w.logins)
+	local := w.s2bNode(pgwAddrs[i], restarts)
+	local.Log = w.pgwLog.Logger()
+	started := node.NewS2bServer(w.config, local, w.logins)
 	w.Cleanup(func() { started.Close() })
 	w.pgws[i] = started
 }
@@ -47,6 +49,10 @@ func (w *world) startPGWs() {
 	w.startPGW(0, 1)
 	w.startPGW(1, 1)
 	w.config.PGW.Peers = []config.PGWPeer{{Address: pgwAddrs[0], APNs: []string{"ims"}}, {Address: pgwAddrs[1]}}
+}
+
+func (w *world) pgwSessions() int {
+	return len(w.pgwLog.Lines("session up")) - len(w.pgwLog.Lines("session down"))
 }
 
 // reload gives the AAA servers a new subscriber file.

@@ -162,7 +162,7 @@ func (w *world) boot() {
 	} else {
 		options.Stub, options.RADIUS = node.NewStub(c), w.newRADIUS(c, p.alive)
 	}
-	p.Gateway = gateway.New(options, w.settings)
+	p.Gateway = gateway.New(options, w.files.Settings)
 	resume := p.Restore(inheritance)
 	close(restored)
 	p.AAA.SetPeers(w.peers)

@@ -13,7 +13,8 @@ func (g *Gateway) reconcile(tunnels []*tunnel) {
 	work, patience := newCrew(atOnce), time.Now().Add(time.Minute) // for an AAA peer to come up
 	defer work.Wait()
 	for t := range paced(g.ctx, tunnels, func() int { return g.current.Load().Config.State.ReconcileRate }) {
-		t.conn.Look()
+		// A handset may still be waiting for the last answer of its attach, and would not know what to make of a request.
+		time.AfterFunc(time.Until(t.since().Add(2*g.current.Load().Config.SWu.HandshakeTimeout)), t.conn.Look)
 		work.do(func() {
 			t.reconcile(patience)
 			g.counts.Lock()

@@ -65,20 +65,20 @@ type settings struct {
 // world is a gateway with its AAA server and handsets, on fake time and a network in memory. It carries no ESP.
 type world struct {
 	*testing.T
-	gateway   *gateway.Gateway
-	net       *simnet.Network
-	streams   simnet.Streams
-	config    *config.Config
-	settings  gateway.Settings
-	process   *process
-	disk      memory
-	peers     []aaa.Peer
-	servers   []*server.Server
-	pgws      [2]*s2b.Server
-	logins    *radius.Client
-	private   privateNetwork
-	log       testutil.Log
-	authority []*x509.Certificate
+	gateway     *gateway.Gateway
+	net         *simnet.Network
+	streams     simnet.Streams
+	config      *config.Config
+	files       *node.Files
+	process     *process
+	disk        memory
+	peers       []aaa.Peer
+	servers     []*server.Server
+	pgws        [2]*s2b.Server
+	logins      *radius.Client
+	private     privateNetwork
+	log, pgwLog testutil.Log
+	authority   []*x509.Certificate
 
 	mu       sync.Mutex
 	stations []*ue.Station
@@ -155,7 +155,7 @@ limits: {%s}
 	c := testutil.Must(config.Load(filepath.Join(dir, "epdg.yaml")))
 	files := testutil.Must(node.Load(c))
 
-	w.config, w.settings, w.logins = c, files.Settings, w.newRADIUS(c, func() bool { return true })
+	w.config, w.files, w.logins = c, files, w.newRADIUS(c, func() bool { return true })
 	w.Cleanup(func() { w.logins.Close(context.Background()) })
 	if w.peers = []aaa.Peer{w.startAAA("aaa", files)}; s.core {
 		w.peers = append(w.peers, w.startAAA("aaa2", files))

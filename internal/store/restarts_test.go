@@ -10,7 +10,7 @@ import (
 )
 
 func TestACounterOfFormat1StepsAndWraps(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "s2b.db")
+	path := filepath.Join(t.TempDir(), "pgw.db")
 	db := testutil.Must(Open(path, 1, "restarts"))
 	testutil.OK(t, db.Update(func(tx *bbolt.Tx) error { return tx.Bucket([]byte("restarts")).Put([]byte("counter"), []byte{254}) }))
 	testutil.OK(t, db.Close())

@@ -1,0 +1,44 @@
+package gateway_test
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"testing"
+	"time"
+
+	"epdg/bench/ue"
+	"epdg/ike"
+	"epdg/ike/payload"
+	"epdg/internal/admin"
+)
+
+func TestADrainIsGradualAndWaitsForEmergencies(t *testing.T) {
+	withAndWithoutCore(t, settings{apns: "- {name: sos, ipv4_pool: 10.49.0.0/24}", top: "drain: {rate: 2, redirect_to: [192.0.2.9]}"}, func(w *world) {
+		var conns []*ue.Connection
+		for n := range 20 {
+			conns = append(conns, w.attach(as(n+1, "ims")))
+		}
+		var drain sync.WaitGroup
+		var outcome admin.Drained
+		drain.Go(func() { outcome = w.gateway.Drain(context.Background()) })
+		time.Sleep(5 * time.Second)
+		if s := w.gateway.Status(); s.Tunnels != 10 || s.Ready || !s.Draining {
+			w.Errorf("half way, got %+v", s)
+		}
+		emergency := w.attach(calling(30))
+		_, err := w.try(as(31, "ims"))
+		if refusal, ok := errors.AsType[*ike.PeerError](err); !ok || refusal.Type != payload.NetworkFailure || len(refusal.All) != 1 {
+			w.Errorf("got %v, want NETWORK_FAILURE with no back-off", err)
+		}
+		time.Sleep(time.Hour)
+		for _, conn := range conns {
+			wantFarewell(w, conn, true)
+		}
+		w.wantEverywhere(1)
+		emergency.Close()
+		if drain.Wait(); outcome != (admin.Drained{Ended: 20}) {
+			w.Errorf("got %+v", outcome)
+		}
+	})
+}

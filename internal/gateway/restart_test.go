@@ -1,0 +1,246 @@
+package gateway_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"epdg/aaa/eap"
+	"epdg/aaa/server"
+	"epdg/bench/ue"
+	"epdg/ike/payload"
+	"epdg/internal/admin"
+	"epdg/internal/lab"
+	"epdg/internal/store"
+	"epdg/internal/testutil"
+	"epdg/internal/testutil/simnet"
+)
+
+const voiceBearer = "voice_bearer: {first_port: 5004, last_port: 5005}"
+
+func (w *world) tunnels() []admin.Tunnel { return w.gateway.Tunnels(admin.Query{}) }
+
+// wantEverywhere is wantTunnels, with the PGWs and the store. It first lets old Child SAs and conversations run out.
+func (w *world) wantEverywhere(n int) {
+	w.Helper()
+	time.Sleep(65 * time.Second)
+	if w.wantTunnels(n); w.disk.size() != n || w.config.PGW.Remote() && w.pgwSessions() != n {
+		w.Errorf("got %d records and %d sessions at the PGWs, want %d", w.disk.size(), w.pgwSessions(), n)
+	}
+}
+
+func withAndWithoutCore(t *testing.T, s settings, test func(*world)) {
+	for _, s.core = range []bool{false, true} {
+		t.Run(fmt.Sprint("core=", s.core), func(t *testing.T) { run(t, s, test) })
+	}
+}
+
+func TestTunnelsAreAsTheyWereAfterACrash(t *testing.T) {
+	s := withLogin("pap", false)
+	s.ims, s.apns, s.swu = voiceBearer, s.apns+"\n  - {name: sos, ipv4_pool: 10.49.0.0/24}", "request_imei: true"
+	withAndWithoutCore(t, s, func(w *world) {
+		w.config.SWu.Addresses = lab.SWuAddr.Both()
+		overIPv6 := as(2, "internet")
+		overIPv6.Gateway.Addr, overIPv6.Subscriber.IMEI = lab.SWuAddr.IPv6, "352099001761499"
+		conns := []*ue.Connection{w.attach(as(1, "ims")), w.attach(overIPv6), w.attach(loggingIn(password, eap.GTC)), w.attach(calling(3))}
+		w.wantEverywhere(4)
+		before := w.tunnels()
+		for range 3 {
+			w.crash()
+			if after := w.tunnels(); !reflect.DeepEqual(before, after) {
+				w.Fatalf("got\n%+v, want\n%+v", after, before)
+			}
+			w.wantEverywhere(4)
+		}
+		for _, conn := range conns {
+			testutil.OK(w, errors.Join(conn.IKE.RekeyChildren(), conn.IKE.RekeyIKE()))
+		}
+		if s := w.gateway.Status(); s.Restored != 4 || s.Unreconciled != 0 || s.Attaches["up"] != 0 {
+			w.Errorf("got %+v", s)
+		}
+		if fresh := w.attach(as(4, "ims")); fresh.IPv4 == conns[0].IPv4 {
+			w.Errorf("%s was given twice", fresh.IPv4)
+		}
+		w.refused(as(1, "ims"), payload.PDNConnectionRejection)
+		conns[2].Close()
+		w.wantRecords("Start "+conns[2].IPv4.String(), "Stop "+conns[2].IPv4.String())
+	})
+}
+
+// TestACrashAtAnyStepOrphansNothing has the process die at each message and each commit of a tunnel's life in turn.
+func TestACrashAtAnyStepOrphansNothing(t *testing.T) {
+	withAndWithoutCore(t, settings{ims: voiceBearer, certificateNames: []string{}}, func(w *world) {
+		profile := ue.Generic()
+		profile.IKE.RequestTimeout = 20 * time.Second
+		step := 1
+		for died := true; died && !w.Failed(); step++ {
+			doomed := w.process
+			doomed.effects.Store(int64(step))
+			// A step may take long, if it needs an answer that only the next process gives.
+			live := func(act func()) {
+				var acting sync.WaitGroup
+				acting.Go(act)
+				for range 100 {
+					if time.Sleep(100 * time.Millisecond); w.process == doomed && doomed.dead.Load() {
+						w.crash()
+					}
+				}
+				acting.Wait()
+			}
+			var conn *ue.Connection
+			var err error
+			if live(func() { conn, err = w.tryAs(profile, as(step, "ims")) }); err != nil && !doomed.dead.Load() {
+				w.Fatal(err)
+			}
+			if err == nil {
+				w.wantEverywhere(1)
+				live(func() { err = errors.Join(conn.IKE.RekeyChildren(), conn.IKE.RekeyIKE()) })
+				testutil.OK(w, err)
+				if w.wantEverywhere(1); w.config.PGW.Remote() && len(w.tunnels()[0].Bearers) != 2 {
+					w.Errorf("got bearers %+v", w.tunnels()[0].Bearers)
+				}
+				live(conn.Close)
+			}
+			died = doomed.dead.Load()
+			doomed.effects.Store(0)
+			w.wantEverywhere(0)
+		}
+		if w.Log("steps:", step); step < 15 {
+			w.Error("too few steps were tried")
+		}
+	})
+}
+
+func TestWhatTheCoreDecidedDuringARestartIsFoundOut(t *testing.T) {
+	run(t, settings{core: true, subscribers: []string{"session_timeout", "", "", "", "", "600"}}, func(w *world) {
+		lost, removed, forgotten, timed := w.attach(as(1, "ims")), w.attach(as(2, "internet")), w.attach(as(3, "internet")), w.attach(as(5, "internet"))
+		time.Sleep(5 * time.Minute)
+		w.kill()
+		testutil.OK(w, w.pgws[0].Close())
+		w.startPGW(0, 1) // with the counter that it had
+		path := filepath.Join(w.TempDir(), "subscribers.csv")
+		testutil.OK(w, os.WriteFile(path, []byte(strings.Replace(subscriberFile(), imsi(2), imsi(9999), 1)), 0o600))
+		for _, s := range w.servers {
+			s.Replace(testutil.Must(server.LoadSubscribers(path)))
+		}
+		w.boot()
+		wantFarewell(w, lost, true)
+		wantFarewell(w, removed, false)
+		w.wantEverywhere(2)
+
+		for _, s := range w.servers {
+			s.Demand(w.Context(), server.Abort, imsi(3), "")
+		}
+		wantFarewell(w, forgotten, false)
+		if time.Sleep(3 * time.Minute); !isUp(timed) {
+			w.Error("the Session-Timeout ran out early")
+		}
+		time.Sleep(time.Minute)
+		wantFarewell(w, timed, true)
+	})
+}
+
+func TestAPGWsRestartDuringOursIsSeenAtOnce(t *testing.T) {
+	run(t, settings{core: true, top: "state: {reconcile_rate: 1}"}, func(w *world) {
+		for n := range 20 {
+			w.attach(as(n+1, "ims"))
+		}
+		w.kill()
+		testutil.OK(w, w.pgws[0].Close())
+		w.startPGW(0, 2)
+		w.boot()
+		w.wantTunnels(0)
+	})
+}
+
+func TestAnAAAServerThatHasForgottenEndsNoTunnel(t *testing.T) {
+	run(t, settings{}, func(w *world) {
+		conn := w.attach(as(1, "ims"))
+		w.kill()
+		time.Sleep(time.Second)
+		w.servers[0].Demand(w.Context(), server.Abort, imsi(1), "") // which finds no gateway
+		w.peers = nil
+		w.boot()
+		if time.Sleep(10 * time.Minute); !isUp(conn) {
+			w.Error("the tunnel has ended for want of an AAA peer")
+		}
+		w.peers = append(w.peers, w.startAAA("aaa", w.files))
+		w.servers = w.servers[1:]
+		if w.crash(); !isUp(conn) || w.gateway.Status().Unreconciled != 0 {
+			w.Error("the tunnel has ended, or was not asked about")
+		}
+	})
+}
+
+func TestATunnelThatFitsTheSettingsNoLongerIsEndedInGoodOrder(t *testing.T) {
+	for cause, change := range map[string]func(*world){
+		"no pool has its address":     func(w *world) { w.config.APNs[0].IPv4Pool = netip.MustParsePrefix("10.99.0.0/16") },
+		"swu.addresses no longer has": func(w *world) { w.config.SWu.Addresses = []netip.Addr{lab.SWuAddr.IPv6} },
+		"between S2b and local":       (*world).startPGWs,
+	} {
+		run(t, settings{}, func(w *world) {
+			conn := w.attach(as(1, "ims"))
+			w.kill()
+			change(w)
+			w.boot()
+			wantFarewell(w, conn, true)
+			w.wantLine("tunnel down", cause)
+			w.wantEverywhere(0)
+		})
+	}
+}
+
+func TestLeavingSaysNothingToAnyone(t *testing.T) {
+	withAndWithoutCore(t, settings{}, func(w *world) {
+		conn, p := w.attach(as(1, "ims")), w.process
+		time.Sleep(time.Second)
+		w.net.Tap(func(d *simnet.Datagram) bool {
+			w.Errorf("%s sent to %s", d.From, d.To)
+			return true
+		})
+		p.Quiesce()
+		p.closeCore(context.Background())
+		p.Leave(context.Background())
+		testutil.OK(w, errors.Join(p.Datapath.Leave(), p.Store.Close()))
+		w.net.Tap(nil)
+		w.boot()
+		w.wantEverywhere(1)
+		testutil.OK(w, conn.IKE.RekeyIKE())
+	})
+}
+
+func TestWithoutItsStoreTheGatewayKeepsTunnelsAndTakesOnlyEmergencies(t *testing.T) {
+	withAndWithoutCore(t, settings{apns: "- {name: sos, ipv4_pool: 10.49.0.0/24}"}, func(w *world) {
+		staying, leaving := w.attach(as(1, "ims")), w.attach(as(2, "ims"))
+		w.disk.fail(errors.New("no space left"))
+		for _, stage := range []string{"eap", "admit"} {
+			_, err := w.try(as(3, "ims"))
+			testutil.ErrorContains(w, err, "NETWORK_FAILURE")
+			time.Sleep(time.Second)
+			w.wantLine("attach refused", "stage="+stage, "no space left")
+		}
+		if s := w.gateway.Status(); s.Ready || s.StoreOK || w.failures()[0].Reason != "store" {
+			w.Errorf("got %+v and %+v", s, w.failures())
+		}
+		emergency := w.attach(calling(4))
+		testutil.OK(w, errors.Join(staying.IKE.RekeyIKE(), staying.IKE.RekeyChildren()))
+		leaving.Close()
+
+		w.disk.fail(nil)
+		w.wantEverywhere(2)
+		w.crash() // which shows that the store has caught up
+		testutil.OK(w, errors.Join(staying.IKE.RekeyChildren(), emergency.IKE.RekeyChildren()))
+
+		w.disk.fail(store.ErrForgotten)
+		w.attach(as(3, "ims"))
+		w.wantEverywhere(3)
+	})
+}

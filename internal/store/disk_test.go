@@ -1,0 +1,151 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"maps"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"go.etcd.io/bbolt"
+	"golang.org/x/sys/unix"
+
+	"epdg/internal/testutil"
+)
+
+func load(backend Backend) (Changes, error) {
+	all := Changes{}
+	return all, backend.Load(func(id int64, value []byte) error {
+		all[id] = bytes.Clone(value)
+		return nil
+	})
+}
+
+func reopen(path string) (Changes, error) {
+	d, err := OpenDisk(path)
+	if err != nil {
+		return nil, err
+	}
+	defer d.Close()
+	return load(d)
+}
+
+// filled returns a closed store with records in several pages.
+func filled(t *testing.T) (path string, records Changes) {
+	path, records = filepath.Join(t.TempDir(), "tunnels.db"), Changes{}
+	d, random := testutil.Must(OpenDisk(path)), testutil.NewRandom(1)
+	for id := range int64(40) {
+		records[id+1] = random.Bytes(1500)
+	}
+	testutil.OK(t, d.Commit(t.Context(), records))
+	testutil.Must(d.Begin()) // so that both meta pages lead to all of them
+	testutil.OK(t, d.Close())
+	return path, records
+}
+
+func TestTunnelsOfFormat1AreRead(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "tunnels.db")
+	db := testutil.Must(bbolt.Open(path, 0o644, nil))
+	testutil.OK(t, db.Update(func(tx *bbolt.Tx) error {
+		meta, tunnels := testutil.Must(tx.CreateBucket([]byte("meta"))), testutil.Must(tx.CreateBucket([]byte("tunnels")))
+		return errors.Join(meta.Put([]byte("version"), []byte("1")), meta.Put([]byte("start"), testutil.Hex("00000007ff")),
+			tunnels.Put([]byte("12345678"), append(testutil.Hex("e3069283"), '9')), tunnels.SetSequence(1)) // CRC-32C's check value
+	}))
+	testutil.OK(t, db.Close())
+
+	d := testutil.Must(OpenDisk(path))
+	defer d.Close()
+	const id = 0x3132333435363738
+	if all := testutil.Must(load(d)); len(all) != 1 || string(all[id]) != "9" {
+		t.Errorf("got %v", all)
+	}
+	kept := testutil.Must(d.Begin())
+	testutil.OK(t, d.Commit(t.Context(), Changes{id: nil, 5: nil}))
+	if stepped := testutil.Must(d.Begin()); kept != (Start{Number: 8, Restarts: 255}) || stepped != (Start{Number: 9}) {
+		t.Errorf("got %+v with a record, and then %+v without", kept, stepped)
+	}
+	if mode := testutil.Must(os.Stat(path)).Mode(); mode != 0o600 {
+		t.Errorf("got mode %s", mode)
+	}
+	_, err := OpenDisk(path)
+	testutil.ErrorContains(t, err, "in use by another process")
+}
+
+func TestDamageIsNeverTakenForDataNorOverwritten(t *testing.T) {
+	path, records := filled(t)
+	sound, random, noticed := testutil.Must(os.ReadFile(path)), testutil.NewRandom(2), 0
+	for round := range 400 {
+		damaged, page := bytes.Clone(sound), random.IntN(24)*os.Getpagesize()%len(sound)
+		switch round % 4 {
+		case 0:
+			damaged[page+random.IntN(os.Getpagesize())] ^= 1 << random.IntN(8)
+		case 1:
+			damaged[page+random.IntN(64)] ^= 1 << random.IntN(8)
+		case 2:
+			copy(damaged[page:], random.Bytes(os.Getpagesize()))
+		default:
+			damaged = damaged[:page+1+random.IntN(os.Getpagesize())]
+		}
+		path := filepath.Join(t.TempDir(), "tunnels.db")
+		testutil.OK(t, os.WriteFile(path, damaged, 0o600))
+		got, err := reopen(path)
+		if err == nil && !maps.EqualFunc(got, records, bytes.Equal) {
+			t.Fatalf("round %d: got %d records and no error", round, len(got))
+		}
+		if err != nil {
+			noticed++
+			testutil.ErrorContains(t, err, path, "was left as it is", "move it away")
+		}
+		if !bytes.Equal(testutil.Must(os.ReadFile(path)), damaged) {
+			t.Fatalf("round %d: the file was changed", round)
+		}
+	}
+	if noticed < 200 {
+		t.Errorf("only %d rounds hit anything", noticed)
+	}
+}
+
+func TestANewerOrForeignStoreIsLeftAlone(t *testing.T) {
+	for cause, change := range map[string]func(*bbolt.Tx) error{
+		`format "2", and this epdg knows format 1`: func(tx *bbolt.Tx) error { return tx.Bucket(metaBucket).Put(versionKey, []byte("2")) },
+		"another program's":                        func(tx *bbolt.Tx) error { return tx.DeleteBucket(metaBucket) },
+	} {
+		path, _ := filled(t)
+		db := testutil.Must(bbolt.Open(path, 0o600, nil))
+		testutil.OK(t, errors.Join(db.Update(change), db.Close()))
+		before := testutil.Must(os.ReadFile(path))
+		_, err := reopen(path)
+		if testutil.ErrorContains(t, err, cause); !bytes.Equal(testutil.Must(os.ReadFile(path)), before) {
+			t.Error("the file was changed")
+		}
+	}
+}
+
+func TestOnAFullDiskRecordsStillChangeButNoneIsAdded(t *testing.T) {
+	testutil.NeedRoot(t)
+	dir := t.TempDir()
+	testutil.OK(t, unix.Mount("tmpfs", dir, "tmpfs", 0, "size=8m"))
+	defer func() { testutil.OK(t, unix.Unmount(dir, 0)) }()
+	d, random, records := testutil.Must(OpenDisk(filepath.Join(dir, "tunnels.db"))), testutil.NewRandom(1), Changes{}
+	defer d.Close()
+	put := func(id int64) {
+		records[id] = random.Bytes(2500)
+		testutil.OK(t, d.Commit(context.Background(), Changes{id: records[id]}))
+	}
+	testutil.OK(t, d.Room())
+	filler := filepath.Join(dir, "filler")
+	testutil.ErrorContains(t, os.WriteFile(filler, make([]byte, 8<<20), 0o600), "no space left")
+	for d.Room() == nil {
+		put(int64(len(records)))
+	}
+	testutil.ErrorContains(t, d.Room(), "tunnels.db", "no space left")
+	for range 2000 {
+		put(random.Int64N(int64(len(records))))
+	}
+	if got := testutil.Must(load(d)); len(got) < 100 || !maps.EqualFunc(got, records, bytes.Equal) {
+		t.Errorf("got %d records of %d", len(got), len(records))
+	}
+	testutil.OK(t, errors.Join(os.Remove(filler), d.Room()))
+}
