@@ -29,7 +29,7 @@ func (c *Conn) receive(d datagram) *message {
 	var wanted, repeated bool
 	if s != nil && h.Response {
 		wanted = s.awaiting && h.ID == s.nextID
-	} else if s != nil {
+	} else if s != nil && (c.phase != handshaking || c.features.responder) { // else it has overtaken the last response, and will come again
 		wanted, repeated = !s.deleted && h.ID == s.expectedID, s.lastResponse != nil && h.ID+1 == s.expectedID
 	}
 	if !wanted && !repeated {

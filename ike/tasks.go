@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"epdg/ike/internal/wire"
@@ -153,7 +154,8 @@ func (c *Conn) dueForChild(a *agenda, ch *child) func() {
 	default:
 		return func() { _ = c.deleteChildren(ErrExpired, ch) } // a failure ends the Conn
 	}
-	if ch.successor == nil && a.due(ch.rekeyAt) {
+	// Until a child is in the route, the peer may not have had the response that made it.
+	if ch.successor == nil && slices.Contains(c.route, ch) && a.due(ch.rekeyAt) {
 		return func() {
 			if err := c.rekeyChild(ch); err != nil && ch.state == live {
 				ch.retryLater(err, c.options().RekeyRetry)

@@ -102,8 +102,10 @@ func TestACrashAtAnyStepOrphansNothing(t *testing.T) {
 			}
 			if err == nil {
 				w.wantEverywhere(1)
-				live(func() { err = errors.Join(conn.IKE.RekeyChildren(), conn.IKE.RekeyIKE()) })
-				testutil.OK(w, err)
+				for _, rekey := range []func() error{conn.IKE.RekeyChildren, conn.IKE.RekeyIKE} {
+					live(func() { err = rekey() })
+					testutil.OK(w, err)
+				}
 				if w.wantEverywhere(1); w.config.PGW.Remote() && len(w.tunnels()[0].Bearers) != 2 {
 					w.Errorf("got bearers %+v", w.tunnels()[0].Bearers)
 				}

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -58,10 +59,12 @@ func (d *Disk) Load(take func(id int64, value []byte) error) error {
 	err := contain(func() error {
 		return d.db.View(func(tx *bbolt.Tx) error {
 			bucket, found := tx.Bucket([]byte(tunnelsBucket)), uint64(0)
+			var last []byte
 			err := bucket.ForEach(func(key, value []byte) error {
-				if found++; found > bucket.Sequence() || len(key) != 8 || len(value) < 4 || binary.BigEndian.Uint32(value) != checksum(key, value[4:]) {
+				if found++; bytes.Compare(key, last) <= 0 || len(key) != 8 || len(value) < 4 || binary.BigEndian.Uint32(value) != checksum(key, value[4:]) {
 					return errors.New("it is damaged: a record fails its checksum")
 				}
+				last = key
 				return take(int64(binary.BigEndian.Uint64(key)), value[4:])
 			})
 			if err == nil && found != bucket.Sequence() {
