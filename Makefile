@@ -4,7 +4,7 @@ FUZZTIME ?= 20s
 
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 
-.PHONY: build dist test test-guest tools generate check-generated lint bench fuzz
+.PHONY: build dist test test-guest soak tools generate check-generated lint bench fuzz
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o epdg ./cmd/epdg
@@ -20,13 +20,19 @@ test: tools
 
 # What runs under Debian's kernel, for its ESP and SCTP. An emulated machine is too slow for all the tests.
 GUEST_DATAPATH ?= .
-GUEST_TESTS ?= Kernel|SCTP|EverySuite|NATAndFirewall|MOBIKE|NATsNewPort|BySequenceNumber|FurtherChild|Crosses|NarrowPath|MarkingAndPolicing|TakesOverATunnel
+GUEST_TESTS ?= Kernel|SCTP|EverySuite|NATAndFirewall|MOBIKE|NATsNewPort|BySequenceNumber|FurtherChild|Crosses|NarrowPath|MarkingAndPolicing|TakesOverATunnel|OutlivesItsGateway|ADrain
 
 test-guest: tools
 	CGO_ENABLED=0 go build -trimpath -o .tools/guest/ ./cmd/epdg
 	CGO_ENABLED=0 go test -trimpath -tags guest -c -o .tools/guest/ ./datapath ./test
 	scripts/in-guest ".tools/guest/datapath.test $(GUEST_FLAGS) -test.run '$(GUEST_DATAPATH)' -test.skip Allocates; \
 		.tools/guest/test.test $(GUEST_FLAGS) -test.timeout 12m -test.run '$(GUEST_TESTS)'"
+
+# The long tests of docs/reliability.md. They measure, so they want an idle machine.
+SOAK ?= Soak
+
+soak: tools
+	go test -tags soak -p 1 -count 1 -timeout 2h -v -run '$(SOAK)' ./bench/... ./test
 
 tools:
 	@scripts/install-tools
@@ -41,6 +47,7 @@ lint: $(LINT)
 	$(LINT) run ./...
 	go vet ./...
 	$(LINT) run --build-tags guest ./internal/testbed ./datapath ./test
+	$(LINT) run --build-tags soak ./bench/... ./test
 	CGO_ENABLED=0 go build -trimpath ./...
 
 $(LINT):

@@ -1,6 +1,7 @@
 package test
 
 import (
+	"cmp"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
@@ -165,11 +166,16 @@ func TestAStapledOCSPResponseReachesTheHandset(t *testing.T) {
 func (b *bed) attachSoft(profile ue.Profile, r ue.Request) *ue.Connection {
 	b.t.Helper()
 	local, first := lab.HandsetAddr.IPv6, kit().Subscribers[0]
+	for _, s := range kit().Subscribers {
+		if s.IMSI == r.Subscriber.IMSI {
+			first = s
+		}
+	}
 	if !r.Gateway.Addr.Is6() {
 		local, r.Gateway.Addr = lab.HandsetAddr.IPv4, lab.SWuAddr.IPv4
 	}
 	r.Subscriber = ue.Subscriber{IMSI: first.IMSI, USIM: milenage.NewUSIM(first.Key, 0)}
-	r.APN, r.Authorities = "ims", []*x509.Certificate{kit().Authority}
+	r.APN, r.Authorities = cmp.Or(r.APN, "ims"), []*x509.Certificate{kit().Authority}
 	var link ue.Link
 	testutil.OK(b.t, b.Handset.Do(func() (err error) {
 		link, err = ue.OpenLink(local)

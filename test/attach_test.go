@@ -112,7 +112,7 @@ func TestDeleteFromEitherSide(t *testing.T) {
 	phone.Await(t, "received DELETE for IKE_SA phone[3]")
 
 	phone.Attach()
-	testutil.OK(t, b.gateway.Stop())
+	testutil.OK(t, b.gateway.Interrupt())
 	phone.Await(t, "received DELETE for IKE_SA phone[4]")
 	for _, command := range []string{"ip -br link", "ip route show table all", "ip -6 route show table all", "nft list ruleset"} {
 		if output := testbed.Run(t, b.Gateway, command); strings.Contains(output, "epdg") {
@@ -198,7 +198,7 @@ func TestRefusalsAsStrongSwanSeesThem(t *testing.T) {
 func (b *bed) addHandsetHost() *lab.Host {
 	b.t.Helper()
 	host := testbed.NewHost(b.t)
-	near, far := addrs("198.51.100.1"), addrs("198.51.100.2")
+	near, far := addrs("198.19.0.1"), addrs("198.19.0.2")
 	testutil.OK(b.t, lab.Connect(lab.Port{Host: b.Gateway, Name: "swu2", Addrs: near}, lab.Port{Host: host, Name: "wifi", Addrs: far}))
 	testutil.OK(b.t, host.AddDefaultRoutes(near...))
 	return host

@@ -139,7 +139,7 @@ func (b *bed) start() *bed {
 	gateway.Await(b.t, "gateway ready")
 	b.stop = func() {
 		if !gateway.Exited() {
-			if err := gateway.Stop(); err != nil {
+			if err := gateway.Interrupt(); err != nil {
 				b.t.Errorf("the gateway did not stop cleanly: %v", err)
 			}
 		}

@@ -164,8 +164,9 @@ func TestANamedModeNeverFallsBack(t *testing.T) {
 
 func TestAGatewayThatHasEndedSendsNothingInClear(t *testing.T) {
 	for name, end := range map[string]func(*testbed.Process){
-		"crash": (*testbed.Process).Kill,
-		"stop":  func(p *testbed.Process) { testutil.OK(t, p.Stop()) },
+		"crash":  (*testbed.Process).Kill,
+		"stop":   func(p *testbed.Process) { testutil.OK(t, p.Stop()) },
+		"Ctrl-C": func(p *testbed.Process) { testutil.OK(t, p.Interrupt()) },
 	} {
 		b := newBed(t, settings{})
 		testutil.OK(t, b.Gateway.AddDefaultRoutes(lab.HandsetAddr.Both()...)) // as when the SWu side is the internet

@@ -138,8 +138,9 @@ func TestKernelIPsecOfOthersOutlivesAStartACrashAndAStop(t *testing.T) {
 	if b.gateway.Kill(); b.ours() != 4 {
 		t.Errorf("the crash left %d states and policies", b.ours())
 	}
+	testutil.OK(t, os.Remove(b.file("state/tunnels.db")))
 	if b.start(); b.ours() != 0 {
-		t.Errorf("the start left %d states and policies", b.ours())
+		t.Errorf("a start with no tunnels left %d states and policies", b.ours())
 	}
 	pingSoft(t, b.attachSoft(ue.Generic(), ue.Request{}))
 	b.stop()

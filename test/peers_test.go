@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -186,6 +187,8 @@ func TestARestartOfThePGWEndsItsTunnels(t *testing.T) {
 		c.pingBoth(56)
 
 		c.gateway.Kill()
+		testutil.OK(t, os.Remove(c.file("state/tunnels.db")))
+		time.Sleep(time.Second) // a new counter comes from the clock
 		c.start()
 		c.pgw.Await(t, "session down", "the ePDG has restarted")
 	})

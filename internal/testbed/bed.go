@@ -152,9 +152,17 @@ func (p *Process) Kill() {
 }
 
 // Stop asks the process to end, and returns how it did.
-func (p *Process) Stop() error {
+func (p *Process) Stop() error { return p.end(syscall.SIGTERM) }
+
+// Interrupt is [Process.Stop] by Ctrl-C, at which a gateway ends its tunnels.
+func (p *Process) Interrupt() error { return p.end(syscall.SIGINT) }
+
+// Wait returns how the process has ended by itself.
+func (p *Process) Wait() error { return p.end(syscall.Signal(0)) }
+
+func (p *Process) end(signal os.Signal) error {
 	p.Resume()
-	p.signal(syscall.SIGTERM)
+	p.signal(signal)
 	select {
 	case <-p.done:
 	case <-time.After(commandTimeout):

@@ -1,0 +1,134 @@
+//go:build soak
+
+package rig
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"epdg/bench/internal/load"
+	"epdg/internal/lab"
+	"epdg/internal/testbed"
+	"epdg/internal/testutil"
+)
+
+var churnFor = flag.Duration("churn", 30*time.Minute, "how long handsets churn while peers fail")
+
+type vitals struct{ LiveHeap, Resident, Goroutines, Descriptors, MapEntries, StoreSize int }
+
+func (s *soak) vitals() vitals {
+	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
+		return s.host.Dial(ctx, address)
+	}}}
+	response := testutil.Must(client.Get("http://127.0.0.1:9102/metrics"))
+	defer response.Body.Close()
+	metrics := string(testutil.Must(io.ReadAll(response.Body)))
+	metric := func(name string) int {
+		var value float64
+		_, rest, _ := strings.Cut(metrics, "\n"+name+" ")
+		testutil.Must(fmt.Sscan(rest, &value))
+		return int(value)
+	}
+	return vitals{
+		LiveHeap: metric("go_memstats_next_gc_bytes") * 100 / (100 + metric("go_gc_gogc_percent")), Resident: metric("process_resident_memory_bytes"),
+		Goroutines: metric("go_goroutines"), Descriptors: metric("process_open_fds"), MapEntries: s.mapEntries(),
+		StoreSize: int(testutil.Must(os.Stat(s.file("state/tunnels.db"))).Size()),
+	}
+}
+
+// faults each last some seconds, and leave all running.
+func (s *soak) faults() []func() {
+	outage := func(loss string, lasts time.Duration) func() {
+		return func() {
+			testbed.Run(s, s.ports[0].Host, "nft", "table inet lossy { chain in { type filter hook input priority 0; "+loss+" drop; }; }")
+			time.Sleep(lasts)
+			testbed.Run(s, s.ports[0].Host, "nft delete table inet lossy")
+		}
+	}
+	faults := []func(){outage("numgen random mod 3 == 0", 15*time.Second), outage("udp dport & 1 == 0", 25*time.Second)}
+	if s.aaa == nil {
+		return faults
+	}
+	for command, p := range map[string]**process{"aaa": &s.aaa, "pgw": &s.pgw} {
+		faults = append(faults, func() {
+			s.signal(*p, syscall.SIGSTOP)
+			time.Sleep(8 * time.Second)
+			s.signal(*p, syscall.SIGCONT)
+		}, func() {
+			s.signal(*p, syscall.SIGKILL)
+			time.Sleep(3 * time.Second)
+			*p = s.launch(map[string]*lab.Host{"aaa": s.host, "pgw": s.anchor}[command], command)
+		})
+	}
+	return faults
+}
+
+func TestSoakChurnWithFailingPeersLeavesAllFlat(t *testing.T) {
+	const tunnels, rate, round = 300, 10, 100 * time.Second
+	program, cores := build(t, "-race"), splitCores(t)
+	withAndWithoutGTP(t, func(t *testing.T, gtp bool) {
+		t.Parallel()
+		s := newSoak(t, Options{Cores: cores, Program: program, GTP: gtp, Subscribers: 2000},
+			"liveness: 10s, request_timeout: 10s, delete_timeout: 5s, linger: 2s, handshake_timeout: 10s, child_lifetime: 1m, ike_lifetime: 2m")
+		crowd, churned := s.fleet.NewCrowd(), time.Duration(0)
+		var history []vitals
+		for s.fill(crowd, tunnels); churned < *churnFor; {
+			began, stop := time.Now(), s.churn(crowd, rate)
+			for _, fault := range s.faults() {
+				fault()
+				time.Sleep(5 * time.Second)
+			}
+			time.Sleep(round - time.Since(began))
+			stop()
+			churned += time.Since(began)
+			s.settle(crowd, tunnels)
+			history = append(history, s.vitals())
+			t.Logf("after %s: %+v", churned.Round(time.Second), history[len(history)-1])
+		}
+		records, _, lost := crowd.Result()
+		s.report(records)
+		t.Logf("%d tunnels were ended by the faults", lost)
+		s.wantNoFault(s.gateway)
+
+		// The least of a third of the rounds is free of what happened to be under way.
+		third := (len(history) + 2) / 3
+		for name, of := range map[string]func(vitals) int{
+			"live heap": func(v vitals) int { return v.LiveHeap }, "resident memory": func(v vitals) int { return v.Resident },
+			"goroutines": func(v vitals) int { return v.Goroutines }, "descriptors": func(v vitals) int { return v.Descriptors },
+			"map entries": func(v vitals) int { return v.MapEntries }, "store": func(v vitals) int { return v.StoreSize },
+		} {
+			least := func(rounds []vitals) int {
+				return of(slices.MinFunc(rounds, func(a, b vitals) int { return of(a) - of(b) }))
+			}
+			if middle, last := least(history[len(history)/3:][:third]), least(history[len(history)-third:]); last > middle+middle/10 {
+				t.Errorf("%s has grown from %d to %d", name, middle, last)
+			}
+		}
+	})
+}
+
+// settle has the handsets drop the tunnels that the gateway has given up on, and then waits until both have so many.
+func (s *soak) settle(crowd *load.Crowd, tunnels int) {
+	_, up, _ := crowd.Result()
+	var checks sync.WaitGroup
+	for _, tunnel := range up {
+		checks.Go(func() { _, _ = tunnel.IKE.Inform() }) // silence ends it
+	}
+	checks.Wait()
+	s.await("all is at rest", func() bool {
+		s.fill(crowd, tunnels)
+		status := s.status()
+		return status.Tunnels == tunnels && status.HalfOpen == 0
+	})
+}

@@ -1,0 +1,176 @@
+//go:build soak
+
+package rig
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/cilium/ebpf"
+
+	"epdg/bench/internal/load"
+	"epdg/bench/ue"
+	"epdg/ike/suite"
+	"epdg/internal/admin"
+	"epdg/internal/lab"
+	"epdg/internal/starter"
+	"epdg/internal/testutil"
+)
+
+func build(t *testing.T, flags ...string) string {
+	testutil.NeedRoot(t)
+	path := filepath.Join(t.TempDir(), "epdg")
+	if output, err := exec.Command("go", slices.Concat([]string{"build", "-o", path}, flags, []string{"epdg/cmd/epdg"})...).CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, output)
+	}
+	return path
+}
+
+func splitCores(t *testing.T) *Cores {
+	cores := testutil.Must(SplitCores())
+	t.Cleanup(cores.Close)
+	return cores
+}
+
+// soak is a rig whose programs can be killed and started again.
+type soak struct {
+	*Rig
+	*testing.T
+	fleet    *load.Fleet
+	anchor   *lab.Host
+	aaa, pgw *process // nil without GTP-U
+}
+
+// newSoak has, with GTP-U, the AAA server in a process of its own too. Swu has further keys of that section.
+func newSoak(t *testing.T, o Options, swu string) *soak {
+	s := &soak{Rig: &Rig{options: o}, T: t}
+	t.Cleanup(s.Close)
+	testutil.OK(t, s.writeFiles())
+	s.anchor = testutil.Must(s.buildNetwork())
+	text := fmt.Sprintf(`
+swu: {addresses: [%s], certificate: gateway.pem, key: gateway.key, %s}
+aaa_server: {subscribers: subscribers.csv, eap_timeout: 10s}
+apns: [{name: ims, ipv4_pool: 10.0.0.0/21, voice_bearer: {first_port: 6000, last_port: 6001}}]
+limits: {tunnels: 2000}
+datapath: {mode: xdp}
+admin: {socket: admin.sock, listen: "127.0.0.1:9102", failures: 20}
+state: {dir: state}
+`, s.Gateway.Addr, swu)
+	if o.GTP {
+		text += fmt.Sprintf("pgw: {address: %s, peers: [{address: %s}], echo: 5s}\npgw_stub: {listen: %[2]s}\n", s2bAddr, pgwAddr)
+		text += "aaa: {peers: [{address: \"127.0.0.1:3868\"}], reconnect: 1s}\n"
+	}
+	testutil.OK(t, os.WriteFile(s.file(starter.ConfigName), []byte(text), 0o600))
+	if o.GTP {
+		s.aaa, s.pgw = s.launch(s.host, "aaa"), s.launch(s.anchor, "pgw")
+	}
+	s.gateway = s.launch(s.host, "run")
+	return s.withFleet()
+}
+
+func (s *soak) withFleet() *soak {
+	profile := ue.Generic()
+	profile.IKE.Policy = suite.Policy{
+		IKE: []suite.Proposal{testutil.Must(suite.ParseIKE("aes128-sha256-ecp256"))}, ESP: []suite.Proposal{testutil.Must(suite.ParseESP("aes128-sha256"))},
+	}
+	// It tries so often that it meets a gateway which is seldom up for long.
+	profile.IKE.Retransmit, profile.IKE.RequestTimeout, profile.IKE.Liveness = []time.Duration{300 * time.Millisecond}, 10*time.Second, 0
+	s.fleet = testutil.Must(load.NewFleet(s.Site, load.Share{Profile: profile, Weight: 1}))
+	s.Cleanup(s.fleet.Close)
+	return s
+}
+
+func (p *process) logged() string { return string(testutil.Must(os.ReadFile(p.log))) }
+
+func (s *soak) launch(host *lab.Host, command string) *process {
+	name := "epdg " + command
+	p, err := s.run(context.Background(), host, name, exec.Command(s.options.Program, command, "-c", s.file(starter.ConfigName)), func() bool {
+		if command == "run" {
+			status, _ := s.admin().Status(context.Background())
+			return status.Ready
+		}
+		return strings.Contains((&process{log: s.file(name + ".log")}).logged(), " ready")
+	})
+	testutil.OK(s, err)
+	return p
+}
+
+func (s *soak) signal(p *process, signal syscall.Signal) {
+	testutil.OK(s, errors.Join(p.fault(), syscall.Kill(p.pid, signal)))
+	if signal == syscall.SIGKILL || signal == syscall.SIGTERM {
+		<-p.done
+		s.wantNoFault(p)
+	}
+}
+
+func (s *soak) wantNoFault(p *process) {
+	for _, sign := range []string{"DATA RACE", "internal error", "panic", "lost in the restart", "could not be taken over"} {
+		if _, after, found := strings.Cut(p.logged(), sign); found {
+			s.Fatalf("%s has logged %s%.5000s", p.name, sign, after)
+		}
+	}
+}
+
+func (s *soak) admin() admin.Client { return admin.Client{Socket: s.file("admin.sock")} }
+
+func (s *soak) status() admin.Status { return testutil.Must(s.admin().Status(s.Context())) }
+
+// mapEntries counts those of the gateway's tables that tunnels are entered in.
+func (s *soak) mapEntries() (entries int) {
+	seen := map[int]bool{0: true}
+	for _, info := range testutil.Must(filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", s.gateway.pid))) {
+		id := field(info, "map_id")
+		if seen[id] {
+			continue
+		}
+		seen[id] = true
+		m := testutil.Must(ebpf.NewMapFromID(ebpf.MapID(id)))
+		if strings.HasPrefix(testutil.Must(m.Info()).Name, "by_") {
+			var key, value []byte
+			for all := m.Iterate(); all.Next(&key, &value); {
+				entries++
+			}
+		}
+		testutil.OK(s, m.Close())
+	}
+	return entries
+}
+
+// churn has handsets come, go, rekey and move at so many a second each, until stop is called.
+func (s *soak) churn(crowd *load.Crowd, rate float64) (stop func()) {
+	const longest = time.Hour
+	ctx, cancel := context.WithCancel(s.Context())
+	var playing sync.WaitGroup
+	for act, do := range map[load.Act]func(context.Context) error{load.Churn: crowd.Churn, load.Rekey: crowd.Rekey, load.Move: crowd.Move} {
+		playing.Go(func() {
+			crowd.Play(ctx, load.Schedule{Count: int(rate * longest.Seconds()), Rate: rate}, act, func(context.Context) error { return do(s.Context()) })
+		})
+	}
+	return func() {
+		cancel()
+		playing.Wait()
+		crowd.Settle()
+	}
+}
+
+// fill brings the crowd back to so many tunnels.
+func (s *soak) fill(crowd *load.Crowd, tunnels int) {
+	crowd.Play(s.Context(), load.Schedule{Count: tunnels - crowd.Second().Up, Rate: 50}, load.Attach, crowd.Attach)
+	crowd.Settle()
+}
+
+func (s *soak) report(records map[load.Act]*load.Record) {
+	for act, record := range records {
+		s.Logf("%s: %d done; failed: %v", act, record.Done, record.Failures)
+	}
+}
