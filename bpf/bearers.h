@@ -28,12 +28,14 @@ struct bearer {
 	u32 teid;
 	u32 mark;       // see remark
 	u32 metered_by; // the bearer whose rates count
+	u32 local_teid, next; // for the next process: its key in by_teid, and its tunnel's next bearer
 	u32 connection; // the default bearer, which alone has the rest
 
 	u32 first_child; // the slot that the downlink tries first
 	u32 first_rule[2];
 	bool takes_rest[2];
 	bool scattered; // the bearers have different paths
+	u8 fingerprint[16]; // for the next process
 };
 
 // Go maps these two arrays into its own memory, and lets freed entries rest, as it does for children.

@@ -74,7 +74,7 @@ static __always_inline enum drop esp_seal(struct child *child, u32 slot, struct 
 					  u8 next_header)
 {
 	u64 number = __sync_fetch_and_add(&child->state.sequence, 1) + 1;
-	if (!child->esn && number >> 32)
+	if (number > child->ceiling)
 		return DROP_SEQUENCE_EXHAUSTED;
 
 	u8 *packet = scratch->buffer.data;

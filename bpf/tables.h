@@ -1,4 +1,5 @@
 // The maps. datapath/internal/tables/layout.go mirrors their values, and a test holds the two together.
+// Most outlive the process: if an entry changes its sense but not its layout, raise "meaning" in ledger.go there.
 #pragma once
 
 #include "bearers.h"
@@ -42,6 +43,7 @@ struct child {
 	union outer_path paths[2]; // Go fills the idle one, then turns current_path
 	u64 iv_salt[2];                           // for XDP
 	struct hmac_key uplink_mac, downlink_mac; // likewise
+	u64 ceiling;                              // likewise: the highest sequence number to send
 	u32 uplink_spi, downlink_spi;
 	u32 current_path;
 	u32 next; // the slot to try when the selectors do not match a downlink packet
@@ -49,6 +51,7 @@ struct child {
 	u32 esn;
 	u32 overhead, block; // for XFRM: what ESP adds but for padding, and what it pads to
 	u32 paused;          // likewise: its states are being replaced
+	u8 fingerprint[16];  // for the next process
 };
 
 // Go maps this array into its own memory. It is an array, not a hash, because

@@ -28,6 +28,24 @@ enum handling { KEEP, HAND_OVER, REFUSE };
 // Go keeps this ahead of the clock for as long as it runs and wants trains.
 volatile u64 go_awake_until;
 
+// A socket of Go's. The kernel takes it out when the process dies, sooner than the time above runs out.
+struct {
+	__uint(type, BPF_MAP_TYPE_SOCKMAP);
+	__type(key, u32);
+	__type(value, u64);
+	__uint(max_entries, 1);
+} go_alive SEC(".maps");
+
+static __always_inline bool is_go_alive(void)
+{
+	u32 only = 0;
+	struct bpf_sock *socket = bpf_map_lookup_elem(&go_alive, &only);
+	if (!socket)
+		return false;
+	bpf_sk_release(socket);
+	return true;
+}
+
 // since is negative if another CPU has just noted a later time.
 static __always_inline long since(u64 now, u64 then) { return now - then; }
 
@@ -63,7 +81,7 @@ __noinline enum handling handle(struct trains *trains, u32 len, u32 packets)
 	}
 	bool in_train = large && is_in_train(trains, packets, now);
 	bool must_follow = backlog && trains->overtakes + packets > MAX_OVERTAKES;
-	if ((in_train || must_follow) && awake && trains->overtakes <= MAX_OVERTAKES) {
+	if ((in_train || must_follow) && awake && trains->overtakes <= MAX_OVERTAKES && is_go_alive()) {
 		if (backlog < MAX_BACKLOG) {
 			trains->last_handed = now;
 			if (in_train)

@@ -118,12 +118,32 @@ static __always_inline int to_pgw(struct xdp_md *ctx, struct scratch *scratch, c
 	return finish_frame(ctx, header_at, GTPU_HEADER_LEN + flow->length, gtpu_class(bearer, flow)) ? FINISHED : drop(DROP_SEND_FAILED);
 }
 
-// Strangers' ESP is dropped here if it came to our UDP port. Plain ESP may be for other IPsec on the host.
-static __always_inline int unknown_spi(union outer_path *path)
+// is_to_endpoint reports whether a packet came to our UDP port. It forgets the path's remote end.
+static __always_inline bool is_to_endpoint(union outer_path *path)
 {
 	path->remote = (struct ip_address){};
 	path->remote_port = 0;
-	return bpf_map_lookup_elem(&endpoints, path) ? drop(DROP_UNKNOWN_SPI) : XDP_PASS;
+	return bpf_map_lookup_elem(&endpoints, path);
+}
+
+// to_ike drops a message while no process listens. The host would tell the handset that the port is closed.
+static __always_inline int to_ike(struct xdp_md *ctx, union outer_path *path)
+{
+	if (!is_to_endpoint(path))
+		return XDP_PASS;
+	struct bpf_sock_tuple tuple = {};
+	if (path->ipv6) {
+		*(struct ip_address *)tuple.ipv6.daddr = path->local;
+		tuple.ipv6.dport = path->local_port;
+	} else {
+		tuple.ipv4.daddr = path->local.word[0];
+		tuple.ipv4.dport = path->local_port;
+	}
+	struct bpf_sock *socket = bpf_sk_lookup_udp(ctx, &tuple, path->ipv6 ? sizeof(tuple.ipv6) : sizeof(tuple.ipv4), BPF_F_CURRENT_NETNS, 0);
+	if (!socket)
+		return XDP_DROP;
+	bpf_sk_release(socket);
+	return XDP_PASS;
 }
 
 static __always_inline int from_handset(struct xdp_md *ctx, struct scratch *scratch)
@@ -131,10 +151,10 @@ static __always_inline int from_handset(struct xdp_md *ctx, struct scratch *scra
 	struct arrival *in = &scratch->arrival;
 	u32 spi = in->words[0];
 	if (!spi) // IKE (RFC 3948 2.2)
-		return XDP_PASS;
+		return to_ike(ctx, &in->path);
 	u32 *found = bpf_map_lookup_elem(&by_spi, &spi);
-	if (!found)
-		return unknown_spi(&in->path);
+	if (!found) // plain ESP may be for other IPsec on the host
+		return is_to_endpoint(&in->path) ? drop(DROP_UNKNOWN_SPI) : XDP_PASS;
 	u32 slot = READ_ONCE(*found);
 	struct child *child = bpf_map_lookup_elem(&children, &slot);
 	// A packet from a new address is for Go, which tells IKE that the handset may have moved.
@@ -252,7 +272,7 @@ int seal_downlink(struct xdp_md *ctx)
 	return verdict == FINISHED ? XDP_PASS : verdict;
 }
 
-// deliver makes an opened packet arrive on the tunnel device, as it would from Go.
+// deliver makes an opened packet arrive on the tunnel device, as it would from Go. With GTP-U it meets none.
 SEC("tc")
 int deliver(struct __sk_buff *skb)
 {

@@ -24,6 +24,7 @@ const (
 	xdpMapCiphers         = "ciphers"
 	xdpMapDrops           = "drops"
 	xdpMapEndpoints       = "endpoints"
+	xdpMapGoAlive         = "go_alive"
 	xdpMapRules           = "rules"
 	xdpMapScratches       = "scratches"
 	xdpProgDeliver        = "deliver"
@@ -104,6 +105,7 @@ type xdpMapSpecs struct {
 	Ciphers   *ebpf.MapSpec `ebpf:"ciphers"`
 	Drops     *ebpf.MapSpec `ebpf:"drops"`
 	Endpoints *ebpf.MapSpec `ebpf:"endpoints"`
+	GoAlive   *ebpf.MapSpec `ebpf:"go_alive"`
 	Rules     *ebpf.MapSpec `ebpf:"rules"`
 	Scratches *ebpf.MapSpec `ebpf:"scratches"`
 }
@@ -148,6 +150,7 @@ type xdpMaps struct {
 	Ciphers   *ebpf.Map `ebpf:"ciphers"`
 	Drops     *ebpf.Map `ebpf:"drops"`
 	Endpoints *ebpf.Map `ebpf:"endpoints"`
+	GoAlive   *ebpf.Map `ebpf:"go_alive"`
 	Rules     *ebpf.Map `ebpf:"rules"`
 	Scratches *ebpf.Map `ebpf:"scratches"`
 }
@@ -162,6 +165,7 @@ func (m *xdpMaps) Close() error {
 		m.Ciphers,
 		m.Drops,
 		m.Endpoints,
+		m.GoAlive,
 		m.Rules,
 		m.Scratches,
 	)

@@ -48,9 +48,9 @@ static __always_inline bool is_kernels(struct __sk_buff *skb, u32 esp_at)
 	return skb->len > esp_at + 8 && !bpf_skb_load_bytes(skb, esp_at, &spi, sizeof(spi)) && find_child(bpf_ntohl(spi));
 }
 
-// Two sockets share each UDP port: first Go's, then one that hands all ESP to the kernel.
+// Two sockets share each UDP port: first one that hands all ESP to the kernel, then Go's.
 SEC("socket")
-int choose_socket(struct __sk_buff *skb) { return is_kernels(skb, 0); }
+int choose_socket(struct __sk_buff *skb) { return !is_kernels(skb, 0); }
 
 // Raw sockets get a copy of all plain ESP. That of IPv4 comes with its header.
 SEC("socket")

@@ -105,14 +105,9 @@ type Datapath struct {
 func New(options Options) (*Datapath, error) {
 	options.Start = max(options.Start, 1)
 	d := &Datapath{options: options, sockets: map[netip.AddrPort]*socket.Conn{}, table: newTable(), halted: make(chan struct{})}
+	d.keeper, _ = options.Offload.(Keeper)
 	for _, endpoint := range options.Endpoints {
 		if err := d.listen(endpoint); err != nil {
-			_ = d.Abandon()
-			return nil, fmt.Errorf("datapath: %w", err)
-		}
-	}
-	if d.keeper, _ = options.Offload.(Keeper); d.keeper != nil {
-		if err := d.shareSockets(); err != nil {
 			_ = d.Abandon()
 			return nil, fmt.Errorf("datapath: %w", err)
 		}
@@ -136,16 +131,23 @@ func (d *Datapath) listenUDP(local netip.AddrPort) (*socket.Conn, error) {
 }
 
 func (d *Datapath) listen(endpoint netip.AddrPort) error {
-	conn, err := d.listenUDP(endpoint)
+	listenUDP := d.listenUDP
+	if d.keeper != nil {
+		listenUDP = d.listenBeside
+	}
+	err := d.addSocket(listenUDP(endpoint))
+	if err == nil && d.options.PlainESP {
+		err = d.addSocket(socket.ListenESP(endpoint.Addr()))
+	}
+	return err
+}
+
+func (d *Datapath) addSocket(conn *socket.Conn, err error) error {
 	if err != nil {
 		return err
 	}
-	d.sockets[conn.Local()] = conn
-	if d.options.PlainESP {
-		if conn, err = socket.ListenESP(endpoint.Addr()); err != nil {
-			return err
-		}
-		d.sockets[conn.Local()] = conn
+	if d.sockets[conn.Local()] = conn; d.keeper != nil {
+		return d.keeper.Share(conn.Local(), conn.Raw())
 	}
 	return nil
 }

@@ -6,12 +6,15 @@ import (
 
 	"epdg/esp"
 	"epdg/internal/packet"
+	"epdg/internal/socket"
 )
 
 // Keeper is an [Offload] that keeps its children's sequence numbers and replay
 // windows to itself. The forwarder must then neither seal nor open their packets.
 type Keeper interface {
 	Offload
+	// Occupy opens the offload's own socket at a UDP endpoint, which the forwarder's then joins. It returns the port in use.
+	Occupy(local netip.AddrPort) (netip.AddrPort, error)
 	// Share takes its children's ESP away from one of the forwarder's sockets. Port 0 is plain ESP.
 	Share(local netip.AddrPort, socket syscall.RawConn) error
 	// Start reports events until the offload is closed.
@@ -32,13 +35,13 @@ type Events interface {
 	Worn(esp.SPI)
 }
 
-func (d *Datapath) shareSockets() error {
-	for local, conn := range d.sockets {
-		if err := d.keeper.Share(local, conn.Raw()); err != nil {
-			return err
-		}
+// listenBeside opens an endpoint's socket on a port that the keeper has.
+func (d *Datapath) listenBeside(endpoint netip.AddrPort) (*socket.Conn, error) {
+	local, err := d.keeper.Occupy(endpoint)
+	if err != nil {
+		return nil, err
 	}
-	return nil
+	return socket.JoinUDP(local)
 }
 
 // isKept reports whether only the offload may touch the child's ESP.

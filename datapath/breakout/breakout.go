@@ -61,12 +61,13 @@ type Options struct {
 
 // Egress is a [datapath.Egress].
 type Egress struct {
-	device  tun.Device
-	options Options
-	handle  *netlink.Handle
-	routed  []netip.Prefix
-	index   int
-	guard   *guard
+	device    tun.Device
+	options   Options
+	handle    *netlink.Handle
+	routed    []netip.Prefix
+	index     int
+	guard     *guard
+	inherited bool
 
 	reader struct {
 		buffers, packets [][]byte
@@ -87,7 +88,7 @@ func Open(options Options) (*Egress, error) {
 	e.reader.buffers = slices.Collect(slices.Chunk(make([]byte, batchSize*maxJoinedLen), maxJoinedLen))
 	e.writer.space = make([]byte, batchSize*(headroom+maxJoinedLen))
 	if err := e.open(options); err != nil {
-		e.Close()
+		_ = datapath.Abandon(e)
 		if errors.Is(err, os.ErrPermission) {
 			err = fmt.Errorf("%w (local breakout needs root, or CAP_NET_ADMIN and /dev/net/tun)", err)
 		}
@@ -102,7 +103,9 @@ func (e *Egress) open(options Options) (err error) {
 		return err
 	}
 	e.handle = handle
-	if e.device, err = createDevice(); err != nil {
+	_, err = handle.LinkByName(Device)
+	e.inherited = err == nil && options.Lasting
+	if e.device, err = openDevice(options.Lasting); err != nil {
 		return fmt.Errorf("creating %s: %w", Device, err)
 	}
 	link, err := handle.LinkByName(Device)
@@ -110,21 +113,48 @@ func (e *Egress) open(options Options) (err error) {
 		return err
 	}
 	e.index = link.Attrs().Index
-	if e.guard, err = installGuard(e.index, options); err != nil {
+	if e.guard, err = openGuard(e.index, options.Lasting); err == nil {
+		err = e.guard.setRules(options)
+	}
+	if err != nil {
 		return fmt.Errorf("installing the nftables table %q: %w", guardTable, err)
 	}
-	if err := errors.Join(handle.LinkSetMTU(link, deviceMTU), handle.LinkSetTxQLen(link, queueLen), netdev.UpQuietly(handle, link)); err != nil {
+	if err := errors.Join(handle.LinkSetMTU(link, deviceMTU), handle.LinkSetTxQLen(link, queueLen), netdev.UpQuietly(handle, link), netdev.RouteWithoutCarrier(link)); err != nil {
 		return fmt.Errorf("setting up %s: %w", Device, err)
 	}
-	return e.SetPools(options.Pools)
+	if err := e.findRoutes(link); err != nil {
+		return fmt.Errorf("listing the routes to %s: %w", Device, err)
+	}
+	return e.routePools(options.Pools)
+}
+
+// findRoutes knows a predecessor's from an operator's by their blackholes.
+func (e *Egress) findRoutes(link netlink.Link) error {
+	if !e.inherited {
+		return nil
+	}
+	holes, err := listBlackholes(e.handle)
+	routes, failed := netdev.Dump(func() ([]netlink.Route, error) { return e.handle.RouteList(link, netlink.FAMILY_ALL) })
+	for _, route := range routes {
+		if slices.ContainsFunc(holes, func(hole netlink.Route) bool { return hole.Dst.String() == route.Dst.String() }) {
+			prefix, _ := netip.ParsePrefix(route.Dst.String()) // it is the kernel's
+			e.routed = append(e.routed, prefix)
+			err = errors.Join(err, e.handle.RouteReplace(e.routeTo(prefix))) // the MTU may be new
+		}
+	}
+	return errors.Join(err, failed)
 }
 
 // SetPools replaces those of the options, and does not disturb the traffic of any that stay. If it fails, it may be called again with the old ones.
 func (e *Egress) SetPools(pools []Pool) error {
 	e.options.Pools = pools
-	if err := e.guard.setPools(e.options); err != nil {
+	if err := e.guard.setRules(e.options); err != nil {
 		return fmt.Errorf("guarding the pools: %w", err)
 	}
+	return e.routePools(pools)
+}
+
+func (e *Egress) routePools(pools []Pool) error {
 	for _, pool := range pools {
 		if slices.Contains(e.routed, pool.Prefix) {
 			continue
@@ -140,37 +170,25 @@ func (e *Egress) SetPools(pools []Pool) error {
 	return removeOldBlackholes(e.handle, pools)
 }
 
-// removeOldBlackholes clears away those of pools that are no longer configured.
-func removeOldBlackholes(handle *netlink.Handle, pools []Pool) error {
-	holes, err := handle.RouteListFiltered(netlink.FAMILY_ALL, &netlink.Route{Protocol: routeProtocol}, netlink.RT_FILTER_PROTOCOL)
+func listBlackholes(handle *netlink.Handle) ([]netlink.Route, error) {
+	ours, err := netdev.Dump(func() ([]netlink.Route, error) {
+		return handle.RouteListFiltered(netlink.FAMILY_ALL, &netlink.Route{Protocol: routeProtocol}, netlink.RT_FILTER_PROTOCOL)
+	})
 	if errors.Is(err, netlink.ErrDumpInterrupted) {
 		err = nil // the next start gets any that were missed
 	}
+	return slices.DeleteFunc(ours, func(r netlink.Route) bool { return r.Type != unix.RTN_BLACKHOLE || r.Priority != blackholeMetric }), err
+}
+
+// removeOldBlackholes clears away those of pools that are no longer configured.
+func removeOldBlackholes(handle *netlink.Handle, pools []Pool) error {
+	holes, err := listBlackholes(handle)
 	for _, hole := range holes {
-		inUse := slices.ContainsFunc(pools, func(pool Pool) bool { return hole.Dst.String() == pool.Prefix.String() })
-		if !inUse && hole.Type == unix.RTN_BLACKHOLE && hole.Priority == blackholeMetric {
+		if !slices.ContainsFunc(pools, func(pool Pool) bool { return hole.Dst.String() == pool.Prefix.String() }) {
 			err = errors.Join(err, handle.RouteDel(&hole))
 		}
 	}
 	return err
-}
-
-func createDevice() (tun.Device, error) {
-	fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return nil, fmt.Errorf("/dev/net/tun: %w", err)
-	}
-	request, _ := unix.NewIfreq(Device) // fails on a long name only
-	request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI | unix.IFF_VNET_HDR | unix.IFF_TUN_EXCL)
-	if err := unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err != nil {
-		unix.Close(fd)
-		if errors.Is(err, unix.EBUSY) {
-			return nil, errors.New("it exists; is another gateway running in this network namespace?")
-		}
-		return nil, err
-	}
-	device, _, err := tun.CreateUnmonitoredTUNFromFD(fd)
-	return device, err
 }
 
 func (e *Egress) routeTo(pool netip.Prefix) *netlink.Route {
@@ -263,11 +281,22 @@ func (e *Egress) Drops() datapath.Drops { return e.guard.drops() }
 // Close removes the device, its routes and its guard. The blackhole routes stay.
 func (e *Egress) Close() error {
 	var errs []error
+	if e.device != nil && e.options.Lasting {
+		errs = append(errs, letGo(e.device))
+	}
+	return errors.Join(append(errs, e.release((*guard).remove))...)
+}
+
+// Leave implements [datapath.Lasting]. Without [Options.Lasting] it is the same as Close.
+func (e *Egress) Leave() error { return e.release((*guard).close) }
+
+func (e *Egress) release(endGuard func(*guard) error) error {
+	var errs []error
 	if e.device != nil {
 		errs = append(errs, e.device.Close())
 	}
 	if e.guard != nil {
-		errs = append(errs, e.guard.close())
+		errs = append(errs, endGuard(e.guard))
 	}
 	if e.handle != nil {
 		e.handle.Close()
@@ -275,11 +304,20 @@ func (e *Egress) Close() error {
 	return errors.Join(errs...)
 }
 
-// Leave implements [datapath.Lasting].
-func (e *Egress) Leave() error { return e.Close() }
-
 // Inherited implements [datapath.Lasting].
-func (e *Egress) Inherited() bool { return false }
+func (e *Egress) Inherited() bool { return e.inherited }
 
-// Clean removes the device and the guard that a predecessor has left, unless a process has them.
-func Clean() error { return nil }
+// Clean removes the device and the guard that a predecessor has left, unless a process has them. Without the privilege it does nothing.
+func Clean() error {
+	if _, err := netlink.LinkByName(Device); err != nil && !hasGuard() {
+		return nil
+	}
+	device, err := openDevice(true) // to have it is to have the guard too
+	if err == nil {
+		err = errors.Join(removeGuard(), letGo(device), device.Close())
+	}
+	if err == nil || errors.Is(err, errTaken) || errors.Is(err, os.ErrPermission) {
+		return nil
+	}
+	return fmt.Errorf("breakout: removing %s and its guard: %w", Device, err)
+}

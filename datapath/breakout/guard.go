@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strconv"
+	"strings"
 	"sync"
 
 	"github.com/google/nftables"
@@ -27,43 +29,26 @@ const (
 // every datapath mode. An accept here ends only this table's say: the
 // operator's own tables still see the packet.
 type guard struct {
-	mu    sync.Mutex // the socket takes one question at a time
-	conn  *nftables.Conn
-	table *nftables.Table
+	mu   sync.Mutex // the socket takes one question at a time
+	conn *nftables.Conn
 
-	fromTunnel        match
-	prerouting, input *nftables.Chain // these lead to the chains that depend on the pools
-	generation        int             // of those
-	current           []*nftables.Chain
+	fromTunnel, toTunnel match
+	atStart              datapath.Drops // a predecessor's
 }
 
-var guardDrops = []datapath.Drop{datapath.DropNotTunnelled, datapath.DropInClear, datapath.DropHostService}
+var (
+	table      = &nftables.Table{Name: guardTable, Family: nftables.TableFamilyINet}
+	guardDrops = []datapath.Drop{datapath.DropNotTunnelled, datapath.DropInClear, datapath.DropHostService}
+)
 
-func installGuard(deviceIndex int, options Options) (*guard, error) {
-	conn, err := nftables.New(nftables.AsLasting(), nftables.WithSockOptions(createOwnedTable))
+// openGuard makes the table, or takes a predecessor's with its rules.
+func openGuard(deviceIndex int, lasting bool) (*guard, error) {
+	conn, err := nftables.New(nftables.AsLasting(), nftables.WithSockOptions(func(conn *netlink.Conn) error { return ownTable(conn, lasting) }))
 	if err != nil {
 		return nil, err
 	}
-	g := &guard{conn: conn, table: &nftables.Table{Name: guardTable, Family: nftables.TableFamilyINet}}
-	for _, reason := range guardDrops {
-		conn.AddObj(&nftables.CounterObj{Table: g.table, Name: reason.String()})
-	}
-	fromTunnel, toTunnel := matchIndex(expr.MetaKeyIIF, deviceIndex), matchIndex(expr.MetaKeyOIF, deviceIndex)
-	base := func(name string, hook *nftables.ChainHook, priority *nftables.ChainPriority) *nftables.Chain {
-		return &nftables.Chain{Table: g.table, Name: name, Type: nftables.ChainTypeFilter, Hooknum: hook, Priority: priority}
-	}
-	g.fromTunnel = fromTunnel
-	g.prerouting, g.input = base("prerouting", nftables.ChainHookPrerouting, nftables.ChainPriorityRaw), base("input", nftables.ChainHookInput, nftables.ChainPriorityFilter)
-	conn.AddChain(g.prerouting)
-	conn.AddChain(g.input)
-	if err := errors.Join(
-		g.add(base("forward", nftables.ChainHookForward, nftables.ChainPriorityFilter), forwardRules(fromTunnel, toTunnel, options)),
-		g.add(base("output", nftables.ChainHookOutput, nftables.ChainPriorityFilter), redirectRules(toTunnel)),
-		g.add(base("clamp", nftables.ChainHookForward, nftables.ChainPriorityMangle), clampRules(fromTunnel, toTunnel, options.MTU)),
-	); err != nil {
-		_ = g.close()
-		return nil, err
-	}
+	g := &guard{conn: conn, fromTunnel: matchIndex(expr.MetaKeyIIF, deviceIndex), toTunnel: matchIndex(expr.MetaKeyOIF, deviceIndex)}
+	g.atStart = g.drops()
 	return g, nil
 }
 
@@ -72,7 +57,7 @@ func (g *guard) add(chain *nftables.Chain, rules []rule) error {
 	// The kernel answers each message, so batches must fit the socket's buffer.
 	for batch := range slices.Chunk(rules, 16) {
 		for _, r := range batch {
-			g.conn.AddRule(&nftables.Rule{Table: g.table, Chain: chain, Exprs: r})
+			g.conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: r})
 		}
 		if err := g.conn.Flush(); err != nil {
 			return err
@@ -81,29 +66,54 @@ func (g *guard) add(chain *nftables.Chain, rules []rule) error {
 	return nil
 }
 
-// setPools fills new chains and then turns to them in one transaction, so that no packet meets half of the rules.
-func (g *guard) setPools(options Options) error {
+// setRules fills a new generation of chains and then turns to them in one transaction, so that no packet meets half of the rules.
+func (g *guard) setRules(options Options) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.generation++
-	spoofing := &nftables.Chain{Table: g.table, Name: fmt.Sprint("spoofing_", g.generation)}
-	host := &nftables.Chain{Table: g.table, Name: fmt.Sprint("host_", g.generation)}
-	if err := errors.Join(g.add(spoofing, spoofingRules(g.fromTunnel, options)), g.add(host, hostRules(g.fromTunnel, options))); err != nil {
+	old, err := g.conn.ListChainsOfTableFamily(table.Family)
+	if err != nil {
 		return err
 	}
-	for from, to := range map[*nftables.Chain]*nftables.Chain{g.prerouting: spoofing, g.input: host} {
-		g.conn.FlushChain(from)
-		g.conn.AddRule(&nftables.Rule{Table: g.table, Chain: from, Exprs: rule{&expr.Verdict{Kind: expr.VerdictGoto, Chain: to.Name}}})
+	old = slices.DeleteFunc(old, func(c *nftables.Chain) bool { return c.Table.Name != guardTable })
+	generation := 1
+	for _, chain := range old {
+		_, suffix, _ := strings.Cut(chain.Name, "_")
+		number, _ := strconv.Atoi(suffix) // a base chain has none
+		generation = max(generation, number+1)
 	}
-	for _, old := range g.current {
-		g.conn.FlushChain(old)
-		g.conn.DelChain(old)
+	for _, reason := range guardDrops {
+		g.conn.AddObj(&nftables.CounterObj{Table: table, Name: reason.String()})
 	}
-	err := g.conn.Flush()
-	if err == nil {
-		g.current = []*nftables.Chain{spoofing, host}
+	bases := []struct {
+		name     string
+		hook     *nftables.ChainHook
+		priority *nftables.ChainPriority
+		rules    []rule
+	}{
+		{"prerouting", nftables.ChainHookPrerouting, nftables.ChainPriorityRaw, spoofingRules(g.fromTunnel, options)},
+		{"input", nftables.ChainHookInput, nftables.ChainPriorityFilter, hostRules(g.fromTunnel, options)},
+		{"forward", nftables.ChainHookForward, nftables.ChainPriorityFilter, forwardRules(g.fromTunnel, g.toTunnel, options)},
+		{"output", nftables.ChainHookOutput, nftables.ChainPriorityFilter, redirectRules(g.toTunnel)},
+		{"clamp", nftables.ChainHookForward, nftables.ChainPriorityMangle, clampRules(g.fromTunnel, g.toTunnel, options.MTU)},
 	}
-	return err
+	current := func(base string) string { return fmt.Sprint(base, "_", generation) }
+	for _, base := range bases {
+		if err := g.add(&nftables.Chain{Table: table, Name: current(base.name)}, base.rules); err != nil {
+			return err
+		}
+	}
+	for _, chain := range old {
+		g.conn.FlushChain(chain)
+	}
+	for _, base := range bases {
+		chain := g.conn.AddChain(&nftables.Chain{Table: table, Name: base.name, Type: nftables.ChainTypeFilter, Hooknum: base.hook, Priority: base.priority})
+		g.conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: rule{&expr.Verdict{Kind: expr.VerdictGoto, Chain: current(base.name)}}})
+		old = slices.DeleteFunc(old, func(c *nftables.Chain) bool { return c.Name == base.name })
+	}
+	for _, chain := range old {
+		g.conn.DelChain(chain)
+	}
+	return g.conn.Flush()
 }
 
 // spoofingRules let a handset's address be a source only out of its tunnel.
@@ -229,13 +239,24 @@ func matchSource(prefix netip.Prefix) match {
 		&expr.Cmp{Register: 1, Data: network.IP})
 }
 
-// createOwnedTable ties the table to our socket, which the library cannot do.
-// `nft flush ruleset` then spares it, and it goes when the process does.
-func createOwnedTable(conn *netlink.Conn) error {
-	const ownerFlag = 2 // NFT_TABLE_F_OWNER, Linux 5.13
+// ownTable ties the table to our socket, which the library cannot do. `nft flush ruleset` then spares it.
+// It goes when the process does, unless it is lasting. Before Linux 6.9 it cannot be both.
+func ownTable(conn *netlink.Conn, lasting bool) error {
+	const owner, persist = 2, 4 // NFT_TABLE_F_OWNER, Linux 5.13; NFT_TABLE_F_PERSIST
+	if !lasting {
+		return putTable(conn, owner, netlink.Excl)
+	}
+	err := putTable(conn, owner|persist, 0)
+	if errors.Is(err, unix.EOPNOTSUPP) {
+		return putTable(conn, 0, 0)
+	}
+	return err
+}
+
+func putTable(conn *netlink.Conn, tableFlags uint32, exclusive netlink.HeaderFlags) error {
 	attributes, err := netlink.MarshalAttributes([]netlink.Attribute{
 		{Type: unix.NFTA_TABLE_NAME, Data: []byte(guardTable + "\x00")},
-		{Type: unix.NFTA_TABLE_FLAGS, Data: binary.BigEndian.AppendUint32(nil, ownerFlag)},
+		{Type: unix.NFTA_TABLE_FLAGS, Data: binary.BigEndian.AppendUint32(nil, tableFlags)},
 	})
 	if err != nil {
 		return err
@@ -246,7 +267,7 @@ func createOwnedTable(conn *netlink.Conn) error {
 	batch := []byte{unix.AF_UNSPEC, unix.NFNETLINK_V0, 0, unix.NFNL_SUBSYS_NFTABLES}
 	if _, err := conn.SendMessages([]netlink.Message{
 		message(unix.NFNL_MSG_BATCH_BEGIN, 0, batch),
-		message(unix.NFNL_SUBSYS_NFTABLES<<8|unix.NFT_MSG_NEWTABLE, netlink.Acknowledge|netlink.Create|netlink.Excl,
+		message(unix.NFNL_SUBSYS_NFTABLES<<8|unix.NFT_MSG_NEWTABLE, netlink.Acknowledge|netlink.Create|exclusive,
 			append([]byte{unix.NFPROTO_INET, unix.NFNETLINK_V0, 0, 0}, attributes...)),
 		message(unix.NFNL_MSG_BATCH_END, 0, batch),
 	}); err != nil {
@@ -261,12 +282,33 @@ func (g *guard) drops() datapath.Drops {
 	defer g.mu.Unlock()
 	drops := datapath.Drops{}
 	for _, reason := range guardDrops {
-		object, _ := g.conn.GetObject(&nftables.CounterObj{Table: g.table, Name: reason.String()})
+		object, _ := g.conn.GetObject(&nftables.CounterObj{Table: table, Name: reason.String()})
 		if counter, ok := object.(*nftables.CounterObj); ok {
-			drops[reason] = counter.Packets
+			drops[reason] = counter.Packets - g.atStart[reason]
 		}
 	}
 	return drops
 }
 
 func (g *guard) close() error { return g.conn.CloseLasting() }
+
+func (g *guard) remove() error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return errors.Join(deleteTable(g.conn), g.close())
+}
+
+func deleteTable(conn *nftables.Conn) error {
+	conn.DelTable(table)
+	if err := conn.Flush(); !errors.Is(err, unix.ENOENT) {
+		return err
+	}
+	return nil
+}
+
+func removeGuard() error { return deleteTable(new(nftables.Conn)) }
+
+func hasGuard() bool {
+	_, err := new(nftables.Conn).ListTableOfFamily(guardTable, table.Family)
+	return err == nil
+}

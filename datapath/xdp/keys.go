@@ -41,6 +41,14 @@ func (e engine) Install(place tables.Place, _ datapath.Addresses, _ datapath.Pat
 
 func (engine) Move(tables.Place, datapath.Path) {}
 
+func (engine) Adopt(tables.Place, datapath.Addresses, datapath.Child) bool { return true }
+
+func (e engine) Sweep(unclaimed []tables.Place) {
+	for _, place := range unclaimed {
+		e.Uninstall(place)
+	}
+}
+
 // Uninstall has steps that fail only for what was never added.
 func (e engine) Uninstall(place tables.Place) {
 	_ = e.setCipher(place.Index, uplink, nil)

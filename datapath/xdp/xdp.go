@@ -4,14 +4,11 @@
 package xdp
 
 import (
-	"crypto/rand"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
 
 	"github.com/cilium/ebpf"
-	"golang.org/x/sys/unix"
 
 	"epdg/bpf"
 	"epdg/datapath"
@@ -25,7 +22,9 @@ type Options = tables.Options
 type Offload struct {
 	tables  tables.Tables
 	objects objects
-	generic bool // an interface has the generic hook
+	generic bool   // an interface has the generic hook
+	trains  bool   // are to be handed over
+	rest    func() // stops that; nil while none are
 }
 
 type objects struct {
@@ -39,39 +38,51 @@ type objects struct {
 	Transmit       *ebpf.Program `ebpf:"transmit"`
 
 	GoAwakeUntil *ebpf.Variable `ebpf:"go_awake_until"`
+	GoAlive      *ebpf.Map      `ebpf:"go_alive"`
 }
 
-// Open loads the programs and attaches them.
+// Open loads the programs and attaches them, in the place of a predecessor's.
 func Open(options Options) (*Offload, error) {
 	if len(options.Interfaces) == 0 {
 		return nil, errors.New("xdp: no Ethernet interface faces the handsets; name one in datapath.interfaces")
 	}
 	o := &Offload{}
 	if err := o.open(options); err != nil {
-		o.Close()
+		_ = datapath.Abandon(o)
 		return nil, explain(err)
 	}
 	return o, nil
 }
 
 func (o *Offload) open(options Options) error {
-	if err := o.tables.Claim(); err != nil {
+	if _, err := o.tables.Connect(); err != nil {
 		return err
 	}
-	handle, err := o.tables.NewHandle(unix.NETLINK_ROUTE)
+	interfaces, err := tables.Ethernet(options.Interfaces)
+	if err == nil {
+		err = o.tables.Claim(options, nil)
+	}
 	if err != nil {
 		return err
 	}
-	pair, err := o.tables.CreatePair(handle, 0)
+	pair, err := o.tables.EnsurePair(0)
 	if err == nil {
 		err = o.load(options, pair)
 	}
-	if err == nil {
-		err = o.attach(options, pair)
+	if err != nil {
+		return err
 	}
-	if err == nil && options.HandOverTrains && o.AllowsGRO() {
-		o.stayAwake()
+	// This order lets no packet skip a program that it needs.
+	all := &o.objects
+	hooks := []tables.Hook{{Device: pair.Seal, TC: all.Transmit, XDP: all.SealDownlink}}
+	if !options.GTP.IsValid() {
+		hooks = append(hooks, tables.Hook{Device: options.TunnelDevice, TC: all.Steer, Egress: true})
 	}
+	for _, index := range interfaces {
+		hooks = append(hooks, tables.Hook{Device: index, TC: all.Deliver, XDP: all.Receive, Generic: all.ReceiveGeneric})
+	}
+	o.generic, err = o.tables.Install(hooks...)
+	o.trains = options.HandOverTrains && !o.generic
 	return err
 }
 
@@ -100,20 +111,19 @@ func (o *Offload) load(options Options, pair tables.Pair) error {
 	if err != nil {
 		return err
 	}
-	var mark [8]byte
-	rand.Read(mark[:6])
-	mark[0] = mark[0]&^1 | 2 // unicast, and no vendor's
-	if err := spec.Variables["opened_mark"].Set(binary.LittleEndian.Uint64(mark[:])); err != nil {
-		return err
-	}
-	spec.Maps["ciphers"].MaxEntries = options.Slots()
+	spare := options.Slots() // for the trial below
+	spec.Maps["ciphers"].MaxEntries = spare + 1
 	all := &o.objects
 	if err := o.tables.Load(spec, options, pair, engine{o}, all); err != nil {
 		return err
 	}
-	o.tables.Keep(all.SetCipher, all.Receive, all.ReceiveGeneric, all.Deliver, all.Steer, all.SealDownlink, all.Transmit)
+	o.tables.Keep(all.SetCipher, all.Receive, all.ReceiveGeneric, all.Deliver, all.Steer, all.SealDownlink, all.Transmit, all.GoAlive)
+	o.tables.Undo(func() error { o.HandOver(false); return nil })
+	if err := o.showLife(); err != nil && options.HandOverTrains {
+		o.tables.Warn("XDP will keep trains of large packets to itself: " + err.Error())
+	}
 	// A kernel can have the functions and yet lack the cipher.
-	return errors.Join(o.setCipher(0, uplink, make([]byte, 16)), o.setCipher(0, uplink, nil))
+	return errors.Join(o.setCipher(spare, uplink, make([]byte, 16)), o.setCipher(spare, uplink, nil))
 }
 
 // Mode implements [datapath.Offload].
@@ -134,16 +144,25 @@ func (o *Offload) Drops() datapath.Drops { return o.tables.Drops() }
 func (o *Offload) Close() error { return o.tables.Close() }
 
 // Sweep implements [datapath.Offload].
-func (o *Offload) Sweep() {}
+func (o *Offload) Sweep() { o.tables.Sweep() }
 
 // Warnings implements [datapath.Offload].
-func (o *Offload) Warnings() []string { return nil }
+func (o *Offload) Warnings() []string { return o.tables.Warnings() }
 
 // Leave implements [datapath.Lasting].
-func (o *Offload) Leave() error { return o.Close() }
+func (o *Offload) Leave() error { return o.tables.Leave() }
 
 // Inherited implements [datapath.Lasting].
-func (o *Offload) Inherited() bool { return false }
+func (o *Offload) Inherited() bool { return o.tables.Inherited() }
 
 // Clean removes what a predecessor has left in this mode, unless a gateway with an offload runs in the network namespace.
-func Clean(pins string) error { return nil }
+// Without the privilege it does nothing.
+func Clean(pins string) error {
+	var left tables.Tables
+	defer left.Close()
+	_, err := left.Connect()
+	if err == nil && left.HasLeftovers() && !tables.HasLink(tables.XFRMName) {
+		err = left.Clean(pins, nil)
+	}
+	return explain(err)
+}

@@ -25,6 +25,16 @@ type child struct {
 	broken    atomic.Bool // a move has failed, and it has lost its states
 }
 
+func newChild(addresses datapath.Addresses, path datapath.Path, spec datapath.Child) *child {
+	c := &child{
+		in:        state{SA: spec.Uplink, child: spec.Uplink.SPI, packets: spec.Packets, inbound: true},
+		out:       state{SA: spec.Downlink, child: spec.Uplink.SPI, packets: spec.Packets, ceiling: spec.Ceiling()},
+		addresses: addresses,
+	}
+	c.setPath(path)
+	return c
+}
+
 func (c *child) setPath(path datapath.Path) {
 	c.in.from, c.in.to, c.out.from, c.out.to = path.Remote, path.Local, path.Local, path.Remote
 }
@@ -66,12 +76,7 @@ func (e engine) Install(place tables.Place, addresses datapath.Addresses, path d
 	const headerLen, leastBlock = 8, 4
 	sizes := spec.Downlink.Suite.Sizes()
 	place.Overhead, place.Block = uint32(headerLen+sizes.IV+sizes.ICV), uint32(max(sizes.Block, leastBlock))
-	c := &child{
-		in:        state{SA: spec.Uplink, child: place.SPI, packets: spec.Packets, inbound: true},
-		out:       state{SA: spec.Downlink, child: place.SPI, packets: spec.Packets},
-		addresses: addresses,
-	}
-	c.setPath(path)
+	c := newChild(addresses, path, spec)
 	err := e.add(c, nil, nil)
 	if err != nil {
 		e.remove(c)
@@ -82,16 +87,24 @@ func (e engine) Install(place tables.Place, addresses datapath.Addresses, path d
 	case err != nil:
 		return fmt.Errorf("xfrm: %w", err)
 	}
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.bySPI[place.SPI] = c
+	e.enter(c)
 	return nil
 }
 
+func (e engine) enter(c *child) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.bySPI[c.in.child] = c
+}
+
 func (e engine) add(c *child, in, out counters) error {
-	if err := cmp.Or(e.states.add(c.in, in), e.states.add(c.out, out)); err != nil {
+	if err := cmp.Or(e.states.add(&c.in, in), e.states.add(&c.out, out)); err != nil {
 		return err
 	}
+	return e.addPolicies(c)
+}
+
+func (e engine) addPolicies(c *child) error {
 	for _, policy := range c.policies() {
 		if err := e.handle.XfrmPolicyUpdate(policy); err != nil {
 			return err
@@ -174,16 +187,4 @@ func (o *Offload) Sequences(spi esp.SPI) (uplink, downlink uint64) {
 		return math.MaxUint64, math.MaxUint64
 	}
 	return in.received(), out.sent()
-}
-
-// removeStates removes all that bear our mark, policies first.
-func removeStates(handle *netlink.Handle, states *stateSocket) error {
-	policies, err := handle.XfrmPolicyList(netlink.FAMILY_ALL)
-	errs := []error{err}
-	for _, policy := range policies {
-		if policy.Ifid == ourID {
-			errs = append(errs, handle.XfrmPolicyDel(&policy))
-		}
-	}
-	return errors.Join(append(errs, states.removeOurs())...)
 }

@@ -76,14 +76,18 @@ func (s *stateSocket) requestLocked(kind, flags int, parts ...nl.NetlinkRequestD
 }
 
 // add begins a state from those counters, or with none from the start.
-func (s *stateSocket) add(st state, start counters) error {
+func (s *stateSocket) add(st *state, start counters) error {
+	if start == nil {
+		start = newCounters()
+	}
+	st.limit(start)
 	_, err := s.request(nl.XFRM_MSG_NEWSA, 0, st.message(start)...)
 	return err
 }
 
 // update changes a state's ports, and leaves its counters alone.
 func (s *stateSocket) update(st state) error {
-	_, err := s.request(nl.XFRM_MSG_UPDSA, 0, st.message(nil)...)
+	_, err := s.request(nl.XFRM_MSG_UPDSA, 0, st.message(newCounters())...)
 	return err
 }
 
@@ -157,13 +161,19 @@ func attribute(message []byte, headerLen int, kind uint16) []byte {
 	return nil
 }
 
-func (s *stateSocket) removeOurs() error {
+// list returns the messages that describe our states.
+func (s *stateSocket) list() ([][]byte, error) {
 	all, err := s.request(nl.XFRM_MSG_GETSA, unix.NLM_F_DUMP)
+	return slices.DeleteFunc(all, func(message []byte) bool { return !isOurs(message) }), err
+}
+
+func (s *stateSocket) removeOurs(ofChild func(spi uint32) bool) error {
+	all, err := s.list()
 	for _, message := range all {
-		if !isOurs(message) {
+		info := nl.DeserializeXfrmUsersaInfo(message)
+		if !ofChild(info.Reqid) {
 			continue
 		}
-		info := nl.DeserializeXfrmUsersaInfo(message)
 		parts := []nl.NetlinkRequestData{&nl.XfrmUsersaId{Daddr: info.Id.Daddr, Spi: info.Id.Spi, Family: info.Family, Proto: info.Id.Proto}}
 		if mark := attribute(message, nl.SizeofXfrmUsersaInfo, nl.XFRMA_MARK); mark != nil {
 			parts = append(parts, nl.NewRtAttr(nl.XFRMA_MARK, mark))

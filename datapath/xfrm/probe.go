@@ -31,12 +31,13 @@ func Probe(endpoints []netip.AddrPort) (Lacking, error) {
 	defer o.Close()
 	err := o.connect(endpoints)
 	if err == nil {
-		device := &netlink.Xfrmi{LinkAttrs: netlink.LinkAttrs{Name: "epdg-probe"}, Ifid: ourID + 1}
-		if err = explainDevice(o.tables.AddLink(o.handle, device)); err == nil {
+		device := &netlink.Xfrmi{LinkAttrs: netlink.LinkAttrs{Name: "epdg-probe", MTU: anyMTU}, Ifid: ourID + 1}
+		if err = explainDevice(o.tables.EnsureLink(device)); err == nil {
+			o.tables.Undo(func() error { return o.tables.RemoveLink(device.Name) })
 			err = o.load(Options{Tunnels: 1, TunnelDevice: 1}, tables.Pair{}, 0)
 		}
 		if err == nil {
-			err = o.tables.AttachTC(device.Index, o.objects.Opened, ebpf.AttachTCXIngress)
+			_, err = o.tables.Attach(tables.Hook{Device: device.Index, TC: o.objects.Opened})
 		}
 	}
 	return o.lacking, explain(err)
@@ -93,7 +94,7 @@ func trySuite(states *stateSocket, suite transform.Suite, addr netip.Addr) error
 	}
 	spi, sizes, end := esp.SPI(rand.Uint32()|1<<31), suite.Sizes(), netip.AddrPortFrom(addr, 0)
 	s := state{SA: esp.SA{SPI: spi, Suite: suite, Keys: transform.Keys{Encryption: random(sizes.EncryptionKey), Integrity: random(sizes.IntegrityKey)}}, child: spi, from: end, to: end}
-	err := states.add(s, nil)
+	err := states.add(&s, nil)
 	if errors.Is(err, unix.EPROTONOSUPPORT) {
 		return errNoESP
 	}

@@ -36,7 +36,20 @@ type state struct {
 	child    esp.SPI // the inbound SPI, which is its reqid and its packets' mark
 	from, to netip.AddrPort
 	inbound  bool
-	packets  uint64 // after which the kernel reports it worn; zero for never
+	// The kernel reports it worn at the first of these sequence numbers, and ends it at the second. Zero is never.
+	packets, ceiling uint64
+	soft, hard       uint64 // the same, in packets since the state was added
+}
+
+// limit sets the counts for a state that begins at start.
+func (s *state) limit(start counters) {
+	left := func(limit uint64) uint64 {
+		if limit == 0 || limit == nl.XFRM_INF {
+			return nl.XFRM_INF
+		}
+		return cmp.Or(limit-min(limit, max(start.sent(), start.received())), 1)
+	}
+	s.soft, s.hard = left(s.packets), left(s.ceiling)
 }
 
 func family(addr netip.Addr) uint16 {
@@ -67,17 +80,11 @@ func (s state) mark() *nl.RtAttr {
 func (s state) message(start counters) []nl.NetlinkRequestData {
 	const tunnelMode, espInUDP, mappingInterval = 1, 2, 1
 	id := s.id()
-	if start == nil {
-		start = newCounters()
-	}
 	info := &nl.XfrmUsersaInfo{
 		Id: nl.XfrmId{Daddr: id.Daddr, Spi: id.Spi, Proto: id.Proto}, Saddr: address(s.from.Addr()), Family: id.Family, Mode: tunnelMode, Reqid: uint32(s.child),
 		// Either family may be inside. Routers may fragment the outside, as they may in the other modes.
 		Flags: nl.XFRM_STATE_AF_UNSPEC | nl.XFRM_STATE_NOPMTUDISC | nl.XFRM_STATE_NOECN,
-		Lft:   nl.XfrmLifetimeCfg{SoftByteLimit: nl.XFRM_INF, HardByteLimit: nl.XFRM_INF, SoftPacketLimit: nl.XFRM_INF, HardPacketLimit: nl.XFRM_INF},
-	}
-	if s.packets > 0 {
-		info.Lft.SoftPacketLimit = cmp.Or(s.packets-min(s.packets, max(start.sent(), start.received())), 1)
+		Lft:   nl.XfrmLifetimeCfg{SoftByteLimit: nl.XFRM_INF, HardByteLimit: nl.XFRM_INF, SoftPacketLimit: s.soft, HardPacketLimit: s.hard},
 	}
 	if s.ESN {
 		info.Flags |= nl.XFRM_STATE_ESN

@@ -3,8 +3,6 @@ package xfrm
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
-	"net/netip"
 	"os"
 	"syscall"
 
@@ -78,37 +76,4 @@ func (w *wire) send(spi esp.SPI, inner []byte) error {
 func control(raw syscall.RawConn, use func(fd int) error) (failed error) {
 	err := raw.Control(func(fd uintptr) { failed = use(int(fd)) })
 	return errors.Join(err, failed)
-}
-
-// Share implements [datapath.Keeper].
-func (o *Offload) Share(local netip.AddrPort, socket syscall.RawConn) error {
-	err := control(socket, func(fd int) error {
-		if local.Port() == 0 {
-			return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_ATTACH_BPF, o.objects.FilterPlain.FD())
-		}
-		// The port was bound alone, so that a second gateway is refused it.
-		return errors.Join(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1), o.joinPort(local),
-			unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_ATTACH_REUSEPORT_EBPF, o.objects.ChooseSocket.FD()))
-	})
-	if err != nil {
-		return fmt.Errorf("xfrm: sharing %s with the kernel: %w", local, err)
-	}
-	return nil
-}
-
-// joinPort opens the socket whose ESP the kernel takes. Nothing is ever left on it to read.
-func (o *Offload) joinPort(local netip.AddrPort) error {
-	fd, err := unix.Socket(int(family(local.Addr())), unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	o.tables.Undo(func() error { return unix.Close(fd) })
-	var addr unix.Sockaddr = &unix.SockaddrInet6{Addr: local.Addr().As16(), Port: int(local.Port())}
-	if local.Addr().Is4() {
-		addr = &unix.SockaddrInet4{Addr: local.Addr().As4(), Port: int(local.Port())}
-	}
-	return errors.Join(
-		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1),
-		unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_ENCAP, unix.UDP_ENCAP_ESPINUDP),
-		unix.Bind(fd, addr))
 }

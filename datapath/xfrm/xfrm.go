@@ -20,7 +20,7 @@ import (
 )
 
 const (
-	deviceName = "epdg-xfrm"
+	deviceName = tables.XFRMName
 	// ourID marks every state and policy as ours, and keeps them from any other traffic. It spells "epdg".
 	ourID = 0x65706467
 	// ourNumber is that of a routing table, and the priority of its rule.
@@ -43,6 +43,9 @@ type Offload struct {
 	monitor *monitor
 	drops   *dropCounts
 	loops   sync.WaitGroup
+	ports   ports
+
+	inherited map[stateKey]state // until the sweep
 
 	moving sync.RWMutex // held while any child's states are being replaced
 	mu     sync.Mutex
@@ -59,58 +62,86 @@ type objects struct {
 	Dispatch     *ebpf.Program `ebpf:"dispatch"`
 }
 
-// Open clears away what a crash has left, and sets up the device and the programs.
+// Open sets up the device and the programs, in the place of a predecessor's.
 func Open(options Options) (*Offload, error) {
 	o := &Offload{bySPI: map[esp.SPI]*child{}}
 	if err := o.open(options); err != nil {
-		o.Close()
+		_ = datapath.Abandon(o)
 		return nil, explain(err)
 	}
 	return o, nil
 }
 
 func (o *Offload) open(options Options) (err error) {
-	if err := cmp.Or(o.connect(options.Endpoints), o.tables.Claim()); err != nil {
-		return err
+	var interfaces []int
+	if err = o.connect(options.Endpoints); err == nil && options.GTP.IsValid() {
+		interfaces, err = tables.Ethernet(options.Interfaces)
 	}
-	if err := removeStates(o.handle, o.states); err != nil {
-		return fmt.Errorf("removing the old states and policies: %w", err)
-	}
-	o.tables.Undo(func() error { return removeStates(o.handle, o.states) })
-	device := &netlink.Xfrmi{LinkAttrs: netlink.LinkAttrs{Name: deviceName, MTU: anyMTU}, Ifid: ourID}
-	if err := o.tables.AddLink(o.handle, device); err != nil {
-		return explainDevice(err)
-	}
-	pair, err := o.tables.CreatePair(o.handle, anyMTU)
 	if err != nil {
 		return err
 	}
-	if err := o.load(options, pair, device.Index); err != nil {
+	o.tables.Keep(&o.ports)
+	if err := o.tables.Claim(options, o.clear); err != nil {
+		return err
+	}
+	device := &netlink.Xfrmi{LinkAttrs: netlink.LinkAttrs{Name: deviceName, MTU: anyMTU}, Ifid: ourID}
+	if err := o.tables.EnsureLink(device); err != nil {
+		return explainDevice(err)
+	}
+	pair, err := o.tables.EnsurePair(anyMTU)
+	if err == nil {
+		err = cmp.Or(o.load(options, pair, device.Index), o.listen(pair))
+	}
+	if err == nil && o.tables.HasInheritedMaps() {
+		o.inherited, err = readStates(o.states)
+	}
+	if err != nil {
+		return err
+	}
+	if _, err := o.tables.Install(o.hooks(options, pair, device.Index, interfaces)...); err != nil {
 		return err
 	}
 	// Joined packets would have one mark, though they may be from two handsets.
-	if err := errors.Join(
-		o.tables.AttachTC(device.Index, o.objects.Opened, ebpf.AttachTCXIngress), o.tables.AttachTC(pair.Seal, o.objects.Dispatch, ebpf.AttachTCXIngress),
-		netdev.DisableGRO(deviceName), netdev.UpQuietly(o.handle, device), o.routeIPv6(device.Index),
-	); err != nil {
+	if err := errors.Join(netdev.DisableGRO(deviceName), netdev.UpQuietly(o.handle, device), o.routeIPv6(device.Index)); err != nil {
 		return fmt.Errorf("setting up %s: %w", deviceName, err)
 	}
-	if err := o.attach(options); err != nil {
-		return err
+	if !o.tables.HasInheritedMaps() {
+		if err := o.removeStates(); err != nil {
+			return fmt.Errorf("removing the old states and policies: %w", err)
+		}
 	}
-	return o.listen(pair)
+	if err := o.ports.open(options.Holder); err != nil {
+		o.warnOfHolder(err)
+	}
+	return nil
+}
+
+// clear removes what only this mode has. The device goes last, since it is the sign of the others.
+func (o *Offload) clear() error {
+	o.mu.Lock()
+	clear(o.bySPI)
+	o.mu.Unlock()
+	err := o.handle.RuleDel(ipv6Rule())
+	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EAFNOSUPPORT) {
+		err = nil
+	}
+	return errors.Join(err, o.ports.dismissHolder(), o.removeStates(), o.tables.RemoveLink(deviceName))
 }
 
 // connect opens the netlink sockets, and finds out what the kernel can do.
 func (o *Offload) connect(endpoints []netip.AddrPort) (err error) {
+	if err = o.openSockets(); err == nil {
+		o.lacking, err = probeSuites(o.states, endpoints)
+	}
+	return err
+}
+
+func (o *Offload) openSockets() (err error) {
 	if o.states, err = openStateSocket(); err != nil {
 		return err
 	}
 	o.tables.Keep(o.states)
-	if o.handle, err = o.tables.NewHandle(unix.NETLINK_ROUTE, unix.NETLINK_XFRM); err != nil {
-		return err
-	}
-	o.lacking, err = probeSuites(o.states, endpoints)
+	o.handle, err = o.tables.Connect(unix.NETLINK_XFRM)
 	return err
 }
 
@@ -129,38 +160,33 @@ func (o *Offload) load(options Options, pair tables.Pair, device int) error {
 	return err
 }
 
-func (o *Offload) attach(options Options) error {
+func (o *Offload) hooks(options Options, pair tables.Pair, device int, interfaces []int) []tables.Hook {
+	hooks := []tables.Hook{{Device: pair.Seal, TC: o.objects.Dispatch}, {Device: device, TC: o.objects.Opened}}
 	if !options.GTP.IsValid() {
-		if err := o.tables.AttachTC(options.TunnelDevice, o.objects.FromHost, ebpf.AttachTCXEgress); err != nil {
-			return fmt.Errorf("attaching to the tunnel device: %w", err)
-		}
-		return nil
+		hooks = append(hooks, tables.Hook{Device: options.TunnelDevice, TC: o.objects.FromHost, Egress: true})
 	}
-	for _, name := range options.Interfaces {
-		device, err := tables.Ethernet(name)
-		if err == nil {
-			err = o.tables.AttachTC(device.Index, o.objects.FromPGW, ebpf.AttachTCXIngress)
-		}
-		if err != nil {
-			return fmt.Errorf("attaching to %s: %w", name, err)
-		}
+	for _, index := range interfaces {
+		hooks = append(hooks, tables.Hook{Device: index, TC: o.objects.FromPGW})
 	}
-	return nil
+	return hooks
+}
+
+func ipv6Rule() *netlink.Rule {
+	rule := netlink.NewRule()
+	rule.Family, rule.OifName, rule.Table, rule.Priority = netlink.FAMILY_V6, deviceName, ourNumber, ourNumber
+	return rule
 }
 
 // routeIPv6 answers the route lookup that the xfrm interface makes for a packet which has had none. IPv4 needs no answer.
 func (o *Offload) routeIPv6(device int) error {
-	rule := netlink.NewRule()
-	rule.Family, rule.OifName, rule.Table, rule.Priority = netlink.FAMILY_V6, deviceName, ourNumber, ourNumber
-	err := o.handle.RuleAdd(rule)
+	err := o.handle.RuleAdd(ipv6Rule())
 	if errors.Is(err, unix.EAFNOSUPPORT) { // a host without IPv6
 		return nil
 	}
 	if err != nil && !errors.Is(err, unix.EEXIST) {
 		return err
 	}
-	o.tables.Undo(func() error { return o.handle.RuleDel(rule) })
-	err = o.handle.RouteAdd(&netlink.Route{Dst: netdev.IPNet(netip.PrefixFrom(netip.IPv6Unspecified(), 0)), LinkIndex: device, Table: ourNumber})
+	err = o.handle.RouteReplace(&netlink.Route{Dst: netdev.IPNet(netip.PrefixFrom(netip.IPv6Unspecified(), 0)), LinkIndex: device, Table: ourNumber})
 	if errors.Is(err, unix.EACCES) { // one that has it turned off
 		return nil
 	}
@@ -222,16 +248,31 @@ func (o *Offload) Drops() datapath.Drops {
 func (o *Offload) Close() error { return o.tables.Close() }
 
 // Sweep implements [datapath.Offload].
-func (o *Offload) Sweep() {}
+func (o *Offload) Sweep() {
+	o.tables.Sweep()
+	o.ports.sweep()
+}
 
 // Warnings implements [datapath.Offload].
-func (o *Offload) Warnings() []string { return nil }
+func (o *Offload) Warnings() []string { return o.tables.Warnings() }
 
 // Leave implements [datapath.Lasting].
-func (o *Offload) Leave() error { return o.Close() }
+func (o *Offload) Leave() error { return o.tables.Leave() }
 
 // Inherited implements [datapath.Lasting].
-func (o *Offload) Inherited() bool { return false }
+func (o *Offload) Inherited() bool { return o.tables.Inherited() }
 
 // Clean removes what a predecessor has left in this mode, unless a gateway with an offload runs in the network namespace.
-func Clean(pins string) error { return nil }
+// Without the privilege it does nothing.
+func Clean(pins string) error {
+	if !tables.HasLink(deviceName) && !hasHolder() {
+		return nil
+	}
+	o := &Offload{}
+	defer o.Close()
+	err := o.openSockets()
+	if err == nil {
+		err = o.tables.Clean(pins, o.clear)
+	}
+	return explain(err)
+}

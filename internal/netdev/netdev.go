@@ -3,6 +3,7 @@ package netdev
 
 import (
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"os"
@@ -33,10 +34,31 @@ func UpQuietly(handle *netlink.Handle, link netlink.Link) error {
 // writable /proc/sys, and is left undone without. The calling thread must be in the link's namespace.
 func MarkForwarding(link netlink.Link) error {
 	const forwarding = 1 // IPV4_DEVCONF_FORWARDING
-	_ = os.WriteFile("/proc/sys/net/ipv6/conf/"+link.Attrs().Name+"/forwarding", []byte("1"), 0)
+	return configure(link, "forwarding", forwarding, 1)
+}
+
+// RouteWithoutCarrier keeps a link's routes in use while it has no carrier, as far as the link's own settings go.
+// It has the needs of [MarkForwarding].
+func RouteWithoutCarrier(link netlink.Link) error {
+	const ignoreRoutes = 29 // IPV4_DEVCONF_IGNORE_ROUTES_WITH_LINKDOWN
+	return configure(link, "ignore_routes_with_linkdown", ignoreRoutes, 0)
+}
+
+func configure(link netlink.Link, ipv6Name string, ipv4Number int, value uint32) error {
+	_ = os.WriteFile("/proc/sys/net/ipv6/conf/"+link.Attrs().Name+"/"+ipv6Name, fmt.Append(nil, value), 0)
 	settings := nl.NewRtAttr(unix.IFLA_INET_CONF, nil)
-	settings.AddRtAttr(forwarding, nl.Uint32Attr(1))
+	settings.AddRtAttr(ipv4Number, nl.Uint32Attr(value))
 	return setForFamily(link, unix.AF_INET, settings)
+}
+
+// Dump asks again, a few times, for a list that a change has interrupted.
+func Dump[T any](ask func() ([]T, error)) (list []T, err error) {
+	for range 5 {
+		if list, err = ask(); !errors.Is(err, netlink.ErrDumpInterrupted) {
+			break
+		}
+	}
+	return list, err
 }
 
 func setForFamily(link netlink.Link, family int, setting *nl.RtAttr) error {

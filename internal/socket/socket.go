@@ -3,6 +3,7 @@
 package socket
 
 import (
+	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -40,6 +41,19 @@ func ListenUDP(local netip.AddrPort) (*Conn, error) {
 	}
 	port := conn.LocalAddr().(*net.UDPAddr).AddrPort().Port()
 	return configure(&Conn{local: netip.AddrPortFrom(local.Addr(), port)}, conn)
+}
+
+// JoinUDP opens a UDP socket on a port that another has, with SO_REUSEPORT.
+func JoinUDP(local netip.AddrPort) (*Conn, error) {
+	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (failed error) {
+		err := raw.Control(func(fd uintptr) { failed = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, 1) })
+		return errors.Join(err, failed)
+	}}
+	conn, err := config.ListenPacket(context.Background(), "udp", local.String())
+	if err != nil {
+		return nil, err
+	}
+	return configure(&Conn{local: local}, conn.(*net.UDPConn))
 }
 
 // ListenESP opens a socket for IP protocol 50. Its ports are all zero.

@@ -32,6 +32,7 @@ type Slot struct {
 	paths                  [2]path
 	IVSalt                 [16]byte
 	UplinkMAC, DownlinkMAC HMACKey
+	ceiling                uint64
 	uplinkSPI, downlinkSPI esp.SPI
 	currentPath            atomic.Uint32
 	next                   atomic.Uint32
@@ -39,21 +40,25 @@ type Slot struct {
 	esn                    bool
 	Overhead, Block        uint32
 	Paused                 atomic.Bool
+	fingerprint            fingerprint
 }
 
 type bearer struct {
-	due                   datapath.Meter
-	rate                  [2]uint64
-	burst                 time.Duration
-	path                  path
-	teid                  uint32
-	mark                  datapath.Mark
-	meteredBy, connection uint32
+	due             datapath.Meter
+	rate            [2]uint64
+	burst           time.Duration
+	path            path
+	teid            uint32
+	mark            datapath.Mark
+	meteredBy       uint32
+	localTEID, next uint32
+	connection      uint32
 
-	firstChild atomic.Uint32
-	firstRule  [2]uint32
-	takesRest  [2]bool
-	scattered  bool
+	firstChild  atomic.Uint32
+	firstRule   [2]uint32
+	takesRest   [2]bool
+	scattered   bool
+	fingerprint fingerprint
 }
 
 type rule struct {

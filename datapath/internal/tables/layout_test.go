@@ -59,7 +59,7 @@ func sameLayout(t *testing.T, place string, ours reflect.Type, theirs btf.Type) 
 
 func TestAFreedSlotRests(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		queue := slotQueue{capacity: 2}
+		queue := slotQueue{capacity: 2, everUsed: new(uint32)}
 		queue.put(queue.take())
 		if second, third := queue.take(), queue.take(); second != 1 || third != slotGo {
 			t.Errorf("got slots %d and %d while slot 0 rests", second, third)

@@ -1,72 +1,78 @@
 package tables
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
 	"runtime"
-	"syscall"
+	"slices"
 
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"epdg/internal/netdev"
 )
 
-// The ends of the veth pair; bpf/xdp.c and bpf/xfrm.c have the pictures.
+// The names of our devices. The first two are the ends of the veth pair; bpf/xdp.c and bpf/xfrm.c have the pictures.
 const (
 	SteerToName = "epdg-down"
 	SealName    = "epdg-seal"
+	XFRMName    = "epdg-xfrm"
 )
 
 // Pair has the indexes of the ends.
 type Pair struct{ SteerTo, Seal int }
 
-// Claim makes this the network namespace's one offload, so that whatever bears our names is a crash's leftover.
-func (s *Tables) Claim() error {
-	claim, err := net.ListenPacket("unixgram", "@epdg-offload")
-	if errors.Is(err, syscall.EADDRINUSE) {
-		return errors.New("another gateway in this network namespace has an offload")
-	}
-	if err == nil {
-		s.Keep(claim)
-	}
-	return err
+func isGone(err error) bool {
+	_, notFound := errors.AsType[netlink.LinkNotFoundError](err)
+	return notFound || errors.Is(err, unix.ENODEV)
 }
 
-// AddLink replaces what a crash has left under that name.
-func (s *Tables) AddLink(handle *netlink.Handle, link netlink.Link) error {
-	name := link.Attrs().Name
-	if leftover, err := handle.LinkByName(name); err == nil {
-		if err := handle.LinkDel(leftover); err != nil {
-			return fmt.Errorf("removing the old %s: %w", name, err)
-		}
+// HasLink looks in the calling thread's network namespace.
+func HasLink(name string) bool {
+	_, err := netlink.LinkByName(name)
+	return err == nil
+}
+
+// RemoveLink does nothing if there is none.
+func (s *Tables) RemoveLink(name string) error {
+	link, err := s.handle.LinkByName(name)
+	if err == nil {
+		err = s.handle.LinkDel(link)
 	}
-	if err := handle.LinkAdd(link); err != nil {
-		return fmt.Errorf("creating %s: %w", name, err)
+	if err != nil && !isGone(err) {
+		return fmt.Errorf("removing %s: %w", name, err)
 	}
-	s.Undo(func() error { return handle.LinkDel(link) })
 	return nil
 }
 
-// NewHandle returns one that lasts as long as the tables.
-func (s *Tables) NewHandle(families ...int) (*netlink.Handle, error) {
-	handle, err := netlink.NewHandle(families...)
-	if err == nil {
-		s.Undo(func() error { handle.Close(); return nil })
+// EnsureLink gives the link its index. It keeps one of that name if the kind and the MTU are right.
+func (s *Tables) EnsureLink(link netlink.Link) error {
+	wanted := link.Attrs()
+	if found, err := s.handle.LinkByName(wanted.Name); err == nil && found.Type() == link.Type() && found.Attrs().MTU == wanted.MTU {
+		wanted.Index = found.Attrs().Index
+		return nil
 	}
-	return handle, err
+	if err := s.RemoveLink(wanted.Name); err != nil {
+		return err
+	}
+	if err := s.handle.LinkAdd(link); err != nil {
+		return fmt.Errorf("creating %s: %w", wanted.Name, err)
+	}
+	return nil
 }
 
-// CreatePair takes an MTU of zero for the usual one.
-func (s *Tables) CreatePair(handle *netlink.Handle, mtu int) (Pair, error) {
+// EnsurePair takes an MTU of zero for the usual one.
+func (s *Tables) EnsurePair(mtu int) (Pair, error) {
 	queues := runtime.NumCPU() // each is served by one CPU at a time
-	veth := &netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: SteerToName, NumTxQueues: queues, NumRxQueues: queues, MTU: mtu}, PeerName: SealName}
-	if err := s.AddLink(handle, veth); err != nil {
+	veth := &netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: SteerToName, NumTxQueues: queues, NumRxQueues: queues, MTU: cmp.Or(mtu, 1500)}, PeerName: SealName}
+	if err := s.EnsureLink(veth); err != nil {
 		return Pair{}, err
 	}
-	peer, err := handle.LinkByName(SealName)
+	peer, err := s.handle.LinkByName(SealName)
 	if err == nil {
-		err = errors.Join(netdev.DisableTransmitOffloads(SteerToName), netdev.UpQuietly(handle, veth), netdev.UpQuietly(handle, peer), netdev.MarkForwarding(peer))
+		err = errors.Join(netdev.DisableTransmitOffloads(SteerToName), netdev.UpQuietly(s.handle, veth), netdev.UpQuietly(s.handle, peer), netdev.MarkForwarding(peer))
 	}
 	if err != nil {
 		return Pair{}, fmt.Errorf("setting up the veth pair %s: %w", SteerToName, err)
@@ -74,11 +80,19 @@ func (s *Tables) CreatePair(handle *netlink.Handle, mtu int) (Pair, error) {
 	return Pair{veth.Index, peer.Attrs().Index}, nil
 }
 
-// Ethernet finds an interface whose frames the programs can read.
-func Ethernet(name string) (*net.Interface, error) {
-	device, err := net.InterfaceByName(name)
-	if err == nil && len(device.HardwareAddr) != 6 {
-		err = errors.New("it is not an Ethernet interface")
+// Ethernet returns the indexes of interfaces, each once, if the programs can read their frames.
+func Ethernet(names []string) (indexes []int, _ error) {
+	for _, name := range names {
+		device, err := net.InterfaceByName(name)
+		if err == nil && len(device.HardwareAddr) != 6 {
+			err = errors.New("it is not an Ethernet interface")
+		}
+		if err != nil {
+			return nil, fmt.Errorf("attaching to %s: %w", name, err)
+		}
+		if !slices.Contains(indexes, device.Index) {
+			indexes = append(indexes, device.Index)
+		}
 	}
-	return device, err
+	return indexes, nil
 }

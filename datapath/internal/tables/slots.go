@@ -14,7 +14,8 @@ type slotQueue struct {
 	capacity uint32
 
 	mu       sync.Mutex
-	everUsed uint32
+	everUsed *uint32 // in the ledger
+	unswept  bool    // any entry that was ever used may be a predecessor's
 	resting  []restingSlot
 }
 
@@ -28,12 +29,12 @@ func (q *slotQueue) take() (index uint32) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	switch {
-	case len(q.resting) > 0 && time.Since(q.resting[0].since) >= restTime:
+	case !q.unswept && len(q.resting) > 0 && time.Since(q.resting[0].since) >= restTime:
 		index, q.resting = q.resting[0].index, q.resting[1:]
 		return index
-	case q.everUsed < q.capacity:
-		q.everUsed++
-		return q.everUsed - 1
+	case *q.everUsed < q.capacity:
+		*q.everUsed++
+		return *q.everUsed - 1
 	}
 	return slotGo
 }
@@ -44,5 +45,18 @@ func (q *slotQueue) put(index uint32) {
 		q.mu.Lock()
 		defer q.mu.Unlock()
 		q.resting = append(q.resting, restingSlot{index, time.Now()})
+	}
+}
+
+// reopen frees all entries but those that are claimed.
+func (q *slotQueue) reopen(claimed []bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.unswept, q.resting = false, nil
+	now := time.Now()
+	for index := range *q.everUsed {
+		if !claimed[index] {
+			q.resting = append(q.resting, restingSlot{index, now})
+		}
 	}
 }

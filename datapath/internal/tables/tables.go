@@ -1,18 +1,20 @@
-// Package tables is what the two offloads share: the maps of bpf/tables.h, a tunnel's part of them, and the veth pair.
+// Package tables is what the two offloads share: the maps of bpf/tables.h, a tunnel's part of them, the veth pair,
+// and the way that all these pass from one process to the next.
 package tables
 
 import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
+	"maps"
 	"math"
 	"net/netip"
-	"slices"
+	"sync"
 	"unsafe"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"epdg/datapath"
@@ -50,6 +52,10 @@ type Engine interface {
 	Install(Place, datapath.Addresses, datapath.Path, datapath.Child) error
 	Move(Place, datapath.Path)
 	Uninstall(Place)
+	// Adopt reports whether what a predecessor has installed for that very child is whole. Move follows.
+	Adopt(Place, datapath.Addresses, datapath.Child) bool
+	// Sweep removes what a predecessor has installed, and Adopt has not taken.
+	Sweep(unclaimed []Place)
 }
 
 // ErrDeclined is how [Engine.Install] leaves the child to Go.
@@ -88,7 +94,22 @@ type Tables struct {
 	rules     []rule   // likewise
 	gtp       netip.Addr
 	endpoints []netip.AddrPort
-	undo      []func() error // in the order of making
+	pair      Pair
+	steps     []step // in the order of making
+	warnings  []string
+
+	handle    *netlink.Handle
+	socket    *nl.SocketHandle
+	pins      pins
+	found     []filter // a predecessor's, until they are replaced
+	inherited bool
+	kept      map[string]*ebpf.Map
+	ledger    *ledger
+	ledgerID  ebpf.MapID
+
+	sweeping sync.Mutex
+	unswept  bool      // the maps are a predecessor's, and have entries that no tunnel may claim
+	restored []*tunnel // meanwhile
 
 	freeSlots, freeBearers, freeRules slotQueue
 }
@@ -96,9 +117,10 @@ type Tables struct {
 // Slots is how many children the kernel takes. Rekeying and further children need some too.
 func (o Options) Slots() uint32 { return uint32(o.Tunnels + o.Tunnels/4 + 64) }
 
-// Load sizes the maps, and loads them and the programs. The programs are the caller's to [Tables.Keep].
+// Load sizes the maps, makes or inherits them, and loads the programs. The programs are the caller's to [Tables.Keep].
 func (s *Tables) Load(spec *ebpf.CollectionSpec, options Options, pair Pair, engine Engine, objects Objects) error {
 	s.engine, s.maps, s.gtp, s.endpoints = engine, objects.shared(), options.GTP, options.Endpoints
+	s.pair = pair
 	slots := options.Slots()
 	spec.Maps["children"].MaxEntries = slots
 	spec.Maps["by_spi"].MaxEntries = 2 * slots
@@ -117,31 +139,46 @@ func (s *Tables) Load(spec *ebpf.CollectionSpec, options Options, pair Pair, eng
 	); err != nil {
 		return err
 	}
-	if err := spec.LoadAndAssign(objects, nil); err != nil {
+	if err := s.openKept(spec, options); err != nil {
+		return err
+	}
+	if mark := spec.Variables["opened_mark"]; mark != nil {
+		if err := mark.Set(s.ledger.openedMark); err != nil {
+			return err
+		}
+	}
+	replacements := maps.Clone(s.kept)
+	delete(replacements, ledgerName)
+	if err := spec.LoadAndAssign(objects, &ebpf.CollectionOptions{MapReplacements: replacements}); err != nil {
 		return err
 	}
 	m := s.maps
 	s.Keep(m.Children, m.BySPI, m.ByAddress, m.Bearers, m.Rules, m.ByTEID, m.Endpoints, m.Dropped)
-	errs := []error{
-		mapArray(s, m.Children, &s.slots, &s.freeSlots), mapArray(s, m.Bearers, &s.bearers, &s.freeBearers), mapArray(s, m.Rules, &s.rules, &s.freeRules),
-	}
+	errs := make([]error, 3)
+	s.slots, errs[0] = mapArray[Slot](s, m.Children)
+	s.bearers, errs[1] = mapArray[bearer](s, m.Bearers)
+	s.rules, errs[2] = mapArray[rule](s, m.Rules)
+	s.freeSlots = slotQueue{capacity: m.Children.MaxEntries(), everUsed: &s.ledger.slots, unswept: s.unswept}
+	s.freeBearers = slotQueue{capacity: m.Bearers.MaxEntries(), everUsed: &s.ledger.bearers, unswept: s.unswept}
+	s.freeRules = slotQueue{capacity: m.Rules.MaxEntries(), everUsed: &s.ledger.rules, unswept: s.unswept}
 	for _, endpoint := range s.endpoints {
 		errs = append(errs, m.Endpoints.Put(newPath(datapath.Path{Local: endpoint}), uint32(0)))
 	}
 	return errors.Join(errs...)
 }
 
-// mapArray brings a BPF array into our memory, with all its entries free.
-func mapArray[T any](s *Tables, array *ebpf.Map, entries *[]T, free *slotQueue) error {
-	free.capacity = array.MaxEntries()
-	memory, err := unix.Mmap(array.FD(), 0, int(free.capacity)*int(array.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+// mapArray brings a BPF array into our memory.
+func mapArray[T any](s *Tables, array *ebpf.Map) ([]T, error) {
+	memory, err := unix.Mmap(array.FD(), 0, int(array.MaxEntries())*int(array.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
-		return fmt.Errorf("mapping %s: %w", array, err)
+		return nil, fmt.Errorf("mapping %s: %w", array, err)
 	}
 	s.Undo(func() error { return unix.Munmap(memory) })
-	*entries = unsafe.Slice((*T)(unsafe.Pointer(&memory[0])), free.capacity)
-	return nil
+	return unsafe.Slice((*T)(unsafe.Pointer(&memory[0])), array.MaxEntries()), nil
 }
+
+// HasInheritedMaps is for the time between [Tables.Load] and [Tables.Sweep].
+func (s *Tables) HasInheritedMaps() bool { return s.unswept }
 
 // passUnknownSPIs is for when the map of SPIs has run full, so that Go has children which the programs do not know.
 func (s *Tables) passUnknownSPIs() {
@@ -161,33 +198,4 @@ func (s *Tables) Drops() datapath.Drops {
 		}
 	}
 	return drops
-}
-
-// AttachTC puts a program first on a device's hook.
-func (s *Tables) AttachTC(index int, program *ebpf.Program, hook ebpf.AttachType) error {
-	attached, err := link.AttachTCX(link.TCXOptions{Interface: index, Program: program, Attach: hook, Anchor: link.Head()})
-	if err == nil {
-		s.Keep(attached)
-	}
-	return err
-}
-
-// Keep has [Tables.Close] close the resources.
-func (s *Tables) Keep(resources ...io.Closer) {
-	for _, resource := range resources {
-		s.Undo(resource.Close)
-	}
-}
-
-// Undo has [Tables.Close] take a step.
-func (s *Tables) Undo(step func() error) { s.undo = append(s.undo, step) }
-
-// Close releases everything, the last first.
-func (s *Tables) Close() error {
-	var errs []error
-	for _, step := range slices.Backward(s.undo) {
-		errs = append(errs, step())
-	}
-	s.undo = nil
-	return errors.Join(errs...)
 }

@@ -24,6 +24,7 @@ type tunnel struct {
 	first      uint32 // the slot that the downlink tries first
 	connection uint32 // its default bearer
 	entries    entries
+	restored   bool // and Sweep is yet to come
 }
 
 type child struct {
@@ -35,6 +36,11 @@ type child struct {
 func (s *Tables) NewTunnel(addresses datapath.Addresses) datapath.Offloaded {
 	t := &tunnel{Tables: s, addresses: addresses, first: slotGo, connection: slotNone}
 	t.ipv4Key, t.ipv6Key = addressKeys(addresses)
+	s.sweeping.Lock()
+	defer s.sweeping.Unlock()
+	if t.restored = s.unswept; t.restored {
+		s.restored = append(s.restored, t)
+	}
 	return t
 }
 
@@ -73,8 +79,6 @@ func (t *tunnel) enterLocked(c child) (*datapath.State, error) {
 	return nil, nil
 }
 
-func (t *tunnel) Adopt(datapath.Path, datapath.Child) *datapath.State { return nil }
-
 func (t *tunnel) Announce(spi esp.SPI) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -89,7 +93,7 @@ func (t *tunnel) fill(index uint32, outer datapath.Path, spec datapath.Child) Pl
 		handset: newSelectors(spec.Handset), network: newSelectors(spec.Network),
 		paths:     [2]path{newPath(outer)},
 		uplinkSPI: spec.Uplink.SPI, downlinkSPI: spec.Downlink.SPI,
-		esn: spec.Uplink.ESN,
+		esn: spec.Uplink.ESN, ceiling: spec.Ceiling(), fingerprint: t.childFingerprint(spec),
 	}
 	s.next.Store(slotGo)
 	s.connection.Store(t.connection)
@@ -141,13 +145,18 @@ func (t *tunnel) Move(to datapath.Path) {
 	defer t.mu.Unlock()
 	for _, c := range t.children {
 		if c.slot != slotGo {
-			s := &t.slots[c.slot]
-			idle := s.currentPath.Load() ^ 1
-			s.paths[idle] = newPath(to)
-			s.currentPath.Store(idle)
-			t.engine.Move(t.place(c), to)
+			t.moveChild(c, to)
 		}
 	}
+}
+
+func (t *tunnel) moveChild(c child, to datapath.Path) {
+	s := &t.slots[c.slot]
+	if current, wanted := s.currentPath.Load(), newPath(to); s.paths[current] != wanted {
+		s.paths[current^1] = wanted
+		s.currentPath.Store(current ^ 1)
+	}
+	t.engine.Move(t.place(c), to)
 }
 
 func (t *tunnel) Remove(spi esp.SPI) {
@@ -161,6 +170,7 @@ func (t *tunnel) removeLocked(spi esp.SPI) {
 	index := t.slotOf(spi)
 	if index != slotGo {
 		t.engine.Uninstall(t.place(child{spi, index}))
+		t.slots[index].fingerprint = fingerprint{}
 	}
 	t.freeSlots.put(index)
 	t.children = slices.DeleteFunc(t.children, func(c child) bool { return c.spi == spi })

@@ -1,0 +1,17 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"epdg/datapath/xfrm"
+)
+
+func newHold() *cobra.Command {
+	return &cobra.Command{
+		Use:    "hold",
+		Short:  "Keep XFRM's sockets open from one gateway to the next, which starts it",
+		Hidden: true,
+		Args:   cobra.NoArgs,
+		RunE:   func(cmd *cobra.Command, _ []string) error { return xfrm.Hold(cmd.Context()) },
+	}
+}

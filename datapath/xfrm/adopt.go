@@ -1,0 +1,85 @@
+package xfrm
+
+import (
+	"errors"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+
+	"epdg/datapath"
+	"epdg/datapath/internal/tables"
+	"epdg/esp"
+)
+
+// stateKey names one of a child's two states.
+type stateKey struct {
+	child   esp.SPI
+	inbound bool
+}
+
+// readStates returns ours, without their suites and keys.
+func readStates(states *stateSocket) (map[stateKey]state, error) {
+	all, err := states.list()
+	found := map[stateKey]state{}
+	for _, message := range all {
+		info := nl.DeserializeXfrmUsersaInfo(message)
+		addr := func(a nl.XfrmAddress) netip.Addr {
+			if info.Family == unix.AF_INET {
+				return netip.AddrFrom4([4]byte(a[:]))
+			}
+			return netip.AddrFrom16(a)
+		}
+		var ports nl.XfrmEncapTmpl
+		if value := attribute(message, nl.SizeofXfrmUsersaInfo, nl.XFRMA_ENCAP); value != nil {
+			ports = *nl.DeserializeXfrmEncapTmpl(value)
+		}
+		s := state{
+			SA: esp.SA{SPI: esp.SPI(nl.Swap32(info.Id.Spi))}, child: esp.SPI(info.Reqid),
+			from: netip.AddrPortFrom(addr(info.Saddr), nl.Swap16(ports.EncapSport)), to: netip.AddrPortFrom(addr(info.Id.Daddr), nl.Swap16(ports.EncapDport)),
+			inbound: attribute(message, nl.SizeofXfrmUsersaInfo, nl.XFRMA_MARK) == nil,
+			soft:    info.Lft.SoftPacketLimit, hard: info.Lft.HardPacketLimit,
+		}
+		if s.SPI != 0 { // which the kernel's own call for a key has
+			found[stateKey{s.child, s.inbound}] = s
+		}
+	}
+	return found, err
+}
+
+// Adopt refuses a child whose states were being replaced, since their counters were then in the process that died.
+func (e engine) Adopt(place tables.Place, addresses datapath.Addresses, spec datapath.Child) bool {
+	in, out := e.inherited[stateKey{place.SPI, true}], e.inherited[stateKey{place.SPI, false}]
+	if place.Paused.Load() || in.SPI != spec.Uplink.SPI || out.SPI != spec.Downlink.SPI || out.child != place.SPI {
+		return false
+	}
+	c := newChild(addresses, datapath.Path{Local: out.from, Remote: out.to}, spec)
+	c.in.soft, c.in.hard, c.out.soft, c.out.hard = in.soft, in.hard, out.soft, out.hard
+	if (in.from != c.in.from || in.to != c.in.to) && e.states.update(c.in) != nil { // a change of ports was half done
+		return false
+	}
+	if e.addPolicies(c) != nil {
+		return false
+	}
+	e.enter(c)
+	return true
+}
+
+func (e engine) Sweep([]tables.Place) {
+	e.inherited = nil
+	_ = e.removeStates() // those that stay are of no child that the programs know
+}
+
+// removeStates removes all that bear our mark and are of no child, policies first.
+func (o *Offload) removeStates() error {
+	isUnclaimed := func(spi uint32) bool { return o.child(esp.SPI(spi)) == nil }
+	policies, err := o.handle.XfrmPolicyList(netlink.FAMILY_ALL)
+	errs := []error{err}
+	for _, policy := range policies {
+		if policy.Ifid == ourID && (policy.Mark == nil || isUnclaimed(policy.Mark.Value)) {
+			errs = append(errs, o.handle.XfrmPolicyDel(&policy))
+		}
+	}
+	return errors.Join(append(errs, o.states.removeOurs(isUnclaimed))...)
+}
