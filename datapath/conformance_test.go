@@ -231,6 +231,9 @@ func TestClearTrafficDoesNotCrossTheGateway(t *testing.T) {
 				for i, server := range lab.ServerAddr.Both() {
 					outside, inside := netip.AddrPortFrom(lab.HandsetAddr.Both()[i], 5060), p.inner(server)
 					testbed.Run(t, r.Handset, "ip address add dev wifi nodad", inside.Addr().String())
+					testutil.Eventually(t, "the address can be used", func() bool {
+						return testbed.Run(t, r.Handset, "ip address show tentative to", inside.Addr().String()) == ""
+					})
 					for _, attempt := range [][2]netip.AddrPort{
 						{outside, netip.AddrPortFrom(server, 5060)}, {inside, netip.AddrPortFrom(server, 5060)},
 						{outside, netip.AddrPortFrom(inside.Addr().Next(), 5060)},

@@ -45,24 +45,24 @@ func withPGW(t *testing.T, test func(*pgwRig)) {
 func withIdlePGWRig(t *testing.T, test func(*pgwRig)) {
 	for _, mode := range modes {
 		t.Run(string(mode), func(t *testing.T) {
-			r := &pgwRig{rig: &rig{TB: t, Network: testbed.NewNetwork(t), random: testutil.NewRandom(6)}, lost: make(chan string, 8)}
-			options := datapath.Options{Endpoints: []netip.AddrPort{netip.AddrPortFrom(lab.SWuAddr.IPv4, 4500)}, MTU: 1400, GTP: &datapath.GTP{
-				Local:   ourGTP.Addr(),
-				Pending: func(teid uint32) bool { return teid == pendingTEID },
-				Lost:    func(pgw netip.Addr, teid uint32) { r.lost <- fmt.Sprint(pgw, teid) },
-			}}
-			testutil.OK(t, r.Gateway.Do(func() (err error) {
-				options.Offload, err = openOffload(mode, xdp.Options{Interfaces: []string{"swu", "pdn"}, Endpoints: options.Endpoints, GTP: ourGTP.Addr(), Tunnels: 10, MTU: 1400})
-				if err == nil {
-					r.Datapath, err = datapath.New(options)
-				}
-				return err
-			}))
-			t.Cleanup(func() { testutil.OK(t, r.Datapath.Close()) })
-			r.pgw, r.drops = testbed.ListenUDP(t, r.Server, netip.AddrPortFrom(lab.ServerAddr.IPv4, gtpu.Port)), r.Drops()
+			r := planPGWRig(t, mode)
+			testutil.OK(t, r.open())
 			test(r)
 		})
 	}
+}
+
+func planPGWRig(t *testing.T, mode datapath.Mode) *pgwRig {
+	r := &pgwRig{rig: &rig{TB: t, Network: testbed.NewNetwork(t), random: testutil.NewRandom(6)}, lost: make(chan string, 8)}
+	r.mode, r.options = mode, datapath.Options{Endpoints: []netip.AddrPort{netip.AddrPortFrom(lab.SWuAddr.IPv4, 4500)}, MTU: 1400, GTP: &datapath.GTP{
+		Local:   ourGTP.Addr(),
+		Pending: func(teid uint32) bool { return teid == pendingTEID },
+		Lost:    func(pgw netip.Addr, teid uint32) { r.lost <- fmt.Sprint(pgw, teid) },
+	}}
+	r.offload = xdp.Options{Interfaces: []string{"swu", "pdn"}, Endpoints: r.options.Endpoints, GTP: ourGTP.Addr(), Tunnels: 10, MTU: 1400}
+	r.finishAtTheEnd()
+	r.pgw = testbed.ListenUDP(t, r.Server, netip.AddrPortFrom(lab.ServerAddr.IPv4, gtpu.Port))
+	return r
 }
 
 // connect gives the phone a default bearer and one for each filter. Our TEIDs count from first, and the PGW's are 100 more.
@@ -72,6 +72,7 @@ func (r *pgwRig) connect(p *phone, first uint32, filters ...tft.Filter) *phone {
 		bearers = append(bearers, datapath.Bearer{LocalTEID: first + i + 1, RemoteTEID: first + i + 101, PGW: lab.ServerAddr.IPv4, Filters: filters[i : i+1]})
 	}
 	testutil.OK(r, p.tunnel.SetBearers(bearers))
+	p.bearers = bearers
 	return p
 }
 

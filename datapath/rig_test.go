@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -49,6 +50,13 @@ type rig struct {
 	random  testutil.Random
 	phones  int
 	drops   datapath.Drops // expected so far
+
+	setup
+	warnings   []string
+	dispatcher datapath.Dispatcher
+	finish     func()
+
+	esn, mayHaveBeenUsed bool // for further children
 }
 
 func newRig(t testing.TB, mode datapath.Mode, change func(*breakout.Options)) *rig {
@@ -58,37 +66,33 @@ func newRig(t testing.TB, mode datapath.Mode, change func(*breakout.Options)) *r
 
 func newRigIn(t testing.TB, network *lab.Network, mode datapath.Mode, change func(*breakout.Options)) *rig {
 	t.Helper()
+	r := planRig(t, network, mode)
+	if change != nil {
+		change(r.egress)
+	}
+	r.options.MTU, r.offload.MTU, r.offload.Interfaces = r.egress.MTU, r.egress.MTU, r.egress.SWu
+	r.resume()
+	return r
+}
+
+// planRig returns a rig with no process yet.
+func planRig(t testing.TB, network *lab.Network, mode datapath.Mode) *rig {
+	t.Helper()
 	r := &rig{TB: t, Network: network, servers: map[bool]*net.UDPConn{}, control: make(chan string, 8), random: testutil.NewRandom(5)}
-	egress := breakout.Options{SWu: []string{"swu"}, SWuPorts: []uint16{4500}, MTU: 1400, Pools: []breakout.Pool{
+	r.mode, r.egress = mode, &breakout.Options{SWu: []string{"swu"}, SWuPorts: []uint16{4500}, MTU: 1400, Pools: []breakout.Pool{
 		{Prefix: netip.MustParsePrefix("10.45.0.0/16")}, {Prefix: netip.MustParsePrefix("2001:db8:45::/48")},
 	}}
-	if change != nil {
-		change(&egress)
-	}
-	options := datapath.Options{PlainESP: true, MTU: egress.MTU, Control: func(path datapath.Path, message []byte) { r.control <- fmt.Sprint(path, string(message)) }}
+	r.options = datapath.Options{PlainESP: true, MTU: 1400, Control: func(path datapath.Path, message []byte) { r.control <- fmt.Sprint(path, string(message)) }}
 	for _, addr := range lab.SWuAddr.Both() {
-		options.Endpoints = append(options.Endpoints, netip.AddrPortFrom(addr, 4500))
+		r.options.Endpoints = append(r.options.Endpoints, netip.AddrPortFrom(addr, 4500))
 	}
-	testutil.OK(t, r.Gateway.Do(func() error {
-		// As on a real wire, checksums are finished on the way out and checked by the server.
-		if err := netdev.DisableTransmitOffloads("pdn"); err != nil {
-			return err
-		}
-		device, err := breakout.Open(egress)
-		if options.Egress = device; err == nil {
-			options.Offload, err = openOffload(mode, xdp.Options{Interfaces: egress.SWu, Endpoints: options.Endpoints, TunnelDevice: device.Index(), Tunnels: 10, MTU: egress.MTU})
-		}
-		if err == nil {
-			r.Datapath, err = datapath.New(options)
-		}
-		return err
-	}))
-	r.Start()
-	t.Cleanup(func() { testutil.OK(t, r.Datapath.Close()) })
+	r.offload = xdp.Options{Interfaces: r.egress.SWu, Endpoints: r.options.Endpoints, Tunnels: 10, MTU: 1400}
+	// As on a real wire, checksums are finished on the way out and checked by the server.
+	testutil.OK(t, r.Gateway.Do(func() error { return netdev.DisableTransmitOffloads("pdn") }))
+	r.finishAtTheEnd()
 	for _, addr := range lab.ServerAddr.Both() {
 		r.servers[addr.Is4()] = testbed.ListenUDP(t, r.Server, netip.AddrPortFrom(addr, 5060))
 	}
-	r.drops = r.Drops()
 	return r
 }
 
@@ -104,7 +108,7 @@ func openOffload(mode datapath.Mode, options xdp.Options) (datapath.Offload, err
 }
 
 // keptByKernel reports whether the rig's mode is XFRM, which differs from the others as docs/datapath.md says.
-func (r *rig) keptByKernel() bool { return r.Mode() == datapath.XFRM }
+func (r *rig) keptByKernel() bool { return r.mode == datapath.XFRM }
 
 func inEachMode(t *testing.T, test func(*testing.T, *rig)) {
 	for _, mode := range modes {
@@ -137,6 +141,10 @@ type phone struct {
 	children  map[esp.SPI]*phoneChild // by downlink SPI
 	*phoneChild
 	buffer []byte
+
+	saved   datapath.SavedTunnel
+	bearers []datapath.Bearer
+	worn    *atomic.Int32
 }
 
 type phoneChild struct {
@@ -148,7 +156,7 @@ type phoneChild struct {
 func (r *rig) newPhone(suite transform.Suite, o outer) *phone {
 	r.Helper()
 	r.phones++
-	p := &phone{rig: r, strayed: make(chan datapath.Path, 64), children: map[esp.SPI]*phoneChild{}, buffer: make([]byte, 1<<16), addresses: datapath.Addresses{
+	p := &phone{rig: r, worn: new(atomic.Int32), strayed: make(chan datapath.Path, 64), children: map[esp.SPI]*phoneChild{}, buffer: make([]byte, 1<<16), addresses: datapath.Addresses{
 		IPv4: netip.MustParseAddr(fmt.Sprint("10.45.0.", r.phones)), IPv6: netip.MustParsePrefix(fmt.Sprintf("2001:db8:45:%d::/64", r.phones)),
 	}}
 	p.rebind(o)
@@ -182,10 +190,11 @@ func (p *phone) rebind(o outer) {
 func (p *phone) addChild(suite transform.Suite, network []esp.Selector) *phoneChild {
 	newSA := func(spi esp.SPI) esp.SA {
 		sizes := suite.Sizes()
-		return esp.SA{SPI: spi, Suite: suite, Keys: transform.Keys{Encryption: p.random.Bytes(sizes.EncryptionKey), Integrity: p.random.Bytes(sizes.IntegrityKey)}}
+		return esp.SA{SPI: spi, Suite: suite, ESN: p.esn, Keys: transform.Keys{Encryption: p.random.Bytes(sizes.EncryptionKey), Integrity: p.random.Bytes(sizes.IntegrityKey)}}
 	}
 	// The selectors allow any source, so that the check of the source address stands alone.
 	spec := datapath.Child{Uplink: newSA(p.tunnel.Reserve()), Downlink: newSA(esp.SPI(p.random.Uint32())), Handset: everything, Network: network}
+	spec.Packets, spec.Worn, spec.MayHaveBeenUsed = 3<<30, func() { p.worn.Add(1) }, p.mayHaveBeenUsed
 	testutil.OK(p, p.tunnel.Add(spec))
 	c := &phoneChild{spec.Uplink.SPI, testutil.Must(esp.NewSealer(spec.Uplink, new(esp.Sequence))), testutil.Must(esp.NewOpener(spec.Downlink, new(esp.Window)))}
 	p.children[spec.Downlink.SPI] = c

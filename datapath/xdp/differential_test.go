@@ -98,6 +98,7 @@ func newRig(t testing.TB, v variant) *rig {
 	if v.gtp.IsValid() {
 		options.TunnelDevice, options.GTP, options.MTU, options.Tunnels = 0, v.gtp, 1400, 1000 // with room for each change of bearers
 	}
+	testbed.ListenUDP(t, r.host, options.Endpoints[0]) // or IKE would be dropped
 	testutil.OK(t, r.load(options, tables.Pair{SteerTo: 1, Seal: 1}))
 
 	newSA := func(spi esp.SPI) esp.SA {

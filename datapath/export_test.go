@@ -1,0 +1,12 @@
+package datapath
+
+import "epdg/esp"
+
+// Die closes every descriptor and does no more, as the death of the process would.
+func (d *Datapath) Die() error { return d.stop(leave) }
+
+// SetSent sets the last sequence number that a child has sent, unless it is XFRM's.
+func (t *Tunnel) SetSent(spi esp.SPI, number uint64) { t.child(spi).state.sequence.Store(number) }
+
+// HasTrains reports whether packets that XDP has handed over are waiting.
+func (d *Datapath) HasTrains() bool { return d.hasTrains() }
