@@ -1,6 +1,8 @@
 package main
 
 import (
+	"os"
+
 	"github.com/spf13/cobra"
 
 	"epdg/datapath/xfrm"
@@ -14,4 +16,13 @@ func newHold() *cobra.Command {
 		Args:   cobra.NoArgs,
 		RunE:   func(cmd *cobra.Command, _ []string) error { return xfrm.Hold(cmd.Context()) },
 	}
+}
+
+// holdCommand is nil if the program cannot find itself, which the gateway then warns of.
+func holdCommand() []string {
+	self, err := os.Executable()
+	if err != nil {
+		return nil
+	}
+	return []string{self, "hold"}
 }
