@@ -136,3 +136,15 @@ func TestAReloadChangesPeersAndReadinessFollowsThem(t *testing.T) {
 		t.Errorf("got %v", tunnels)
 	}
 }
+
+func TestAShrunkPoolDoesNotKeepTheHostOpen(t *testing.T) {
+	b := newBed(t, settings{ims: "allow_host: true"})
+	b.attach(testbed.Handset{})
+	testbed.Ping(t, b.Handset, lab.EgressAddr.IPv4, 56)
+	b.rewrite(settings{pools: "ipv4_pool: 10.45.0.0/17"})
+	b.epdg("reload")
+	testbed.Ping(t, b.Handset, lab.ServerAddr.IPv4, 56)
+	if _, err := testbed.Try(t, b.Handset, "ping -n -c 1 -W 0.3", lab.EgressAddr.IPv4.String()); err == nil {
+		t.Error("the handset still reaches the host")
+	}
+}

@@ -218,3 +218,14 @@ func TestAnEmergencyDoesNotWaitForAStalledLogin(t *testing.T) {
 		<-resume
 	})
 }
+
+func TestUnprovedCallersCannotFillTheLog(t *testing.T) {
+	run(t, settings{apns: sos, top: "emergency: {after_failure: true}\nlog: {rate: 1}"}, func(w *world) {
+		for range 50 {
+			w.attach(impostor()).Close()
+		}
+		if lines := len(w.log.Lines("tunnel up")); lines == 0 || lines > 25 {
+			w.Errorf("got %d lines", lines)
+		}
+	})
+}

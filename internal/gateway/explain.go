@@ -65,7 +65,7 @@ func explainEnding(cause error) reason {
 
 var refusals = []explanation{
 	explain("unknown_subscriber", "The AAA server does not know this subscriber. Add the IMSI to the HSS, or to the subscriber file.", aaa.ErrUserUnknown),
-	explain("authentication", "The SIM and the network did not agree on their keys. Compare K and OPc on the card with the AAA server's, and see that OP was not entered as OPc.",
+	explain("authentication", "The SIM and the network did not agree on their keys. Compare K and OPc on the card with the AAA server's, and see that OP was not entered as OPc. The cause may name another fault of EAP.",
 		aaa.ErrAuthenticationRejected),
 	explain("barred", "The subscription does not allow this access. Look at its barring in the HSS, or in the subscriber file.",
 		aaa.ErrAuthorizationRejected, aaa.ErrRoamingNotAllowed, aaa.ErrNoNon3GPPSubscription, aaa.ErrRATTypeNotAllowed, aaa.ErrIllegalEquipment, pgw.ErrNotOnWLAN),
@@ -74,7 +74,7 @@ var refusals = []explanation{
 	explain("apn_unknown", "The phone asked for an APN that the network does not serve. Add it to apns and to the PGW, or correct it on the phone.",
 		pgw.ErrUnknownAPN, errAPNNotServed, errBadAPN),
 	explain("login", "The APN's own network refused the user name or the password.", pgw.ErrNotAuthorised),
-	explain("apn_full", "The subscriber has all the connections to this APN that it may, and they are alive. Look for a second phone with this SIM, or raise max_connections_per_ue.",
+	explain("apn_full", "The subscriber has all the connections to this APN that it may. Look for a second phone with this SIM, or raise max_connections_per_ue.",
 		pgw.ErrAPNFull, errDeviceHasTunnel),
 	explain("subscriber_full", "The subscriber has all the PDN connections that limits.pdn_connections_per_ue allows.", pgw.ErrUEFull),
 	explain("pool_empty", "The APN has no free address left. Make its pool larger.", pgw.ErrPoolEmpty),

@@ -41,3 +41,14 @@ func TestARecordThatCannotBeWrittenGoesToTheLog(t *testing.T) {
 		t.Errorf("got %q with mode %v, and the log %s", got, mode, &log)
 	}
 }
+
+func TestARecordThatCannotBeWrittenIsLoggedAtAnyLevel(t *testing.T) {
+	var records Records[string]
+	var out testutil.Log
+	testutil.OK(t, records.Use(testutil.Must(OpenRecords("/dev/full"))))
+	defer records.Close()
+	records.Write("the tunnel", NewLog(&out, config.Log{Level: slog.LevelError, Rate: 1}).Logger)
+	if records.Lost() != 1 || out.Lines("unwritten record", "the tunnel") == nil {
+		t.Errorf("got %s", &out)
+	}
+}

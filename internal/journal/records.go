@@ -1,12 +1,14 @@
 package journal
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"io"
 	"log/slog"
 	"os"
 	"sync"
+	"time"
 )
 
 // Records is a file with one JSON value on each line. The zero value writes nothing, and it is safe for concurrent use.
@@ -52,7 +54,9 @@ func (r *Records[T]) Write(record T, log *slog.Logger) {
 	if err != nil {
 		r.lost++
 		log.Error("records cannot be written", "cause", err)
-		log.Info("unwritten record", "record", string(line)) // a level that is not limited
+		entry := slog.NewRecord(time.Now(), slog.LevelInfo, "unwritten record", 0) // a level that is not limited
+		entry.AddAttrs(slog.String("record", string(line)))
+		_ = log.Handler().Handle(context.Background(), entry) // whatever the log's own level; there is nowhere else to say so
 	}
 }
 

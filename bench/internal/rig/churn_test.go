@@ -84,7 +84,7 @@ func TestSoakChurnWithFailingPeersLeavesAllFlat(t *testing.T) {
 		crowd, churned := s.fleet.NewCrowd(), time.Duration(0)
 		var history []vitals
 		for s.fill(crowd, tunnels); churned < *churnFor; {
-			began, stop := time.Now(), s.churn(crowd, rate)
+			began, stop := time.Now(), s.churn(crowd, tunnels, rate)
 			for _, fault := range s.faults() {
 				fault()
 				time.Sleep(5 * time.Second)

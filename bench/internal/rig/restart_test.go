@@ -87,7 +87,7 @@ func TestSoakKillsDuringChurnOrphanNothing(t *testing.T) {
 		s := newSoak(t, Options{Cores: cores, Program: program, GTP: gtp, Subscribers: 2000}, "")
 		crowd, random := s.fleet.NewCrowd(), testutil.NewRandom(9)
 		s.fill(crowd, tunnels)
-		stop := s.churn(crowd, rate)
+		stop := s.churn(crowd, tunnels, rate)
 		for kill := range *kills {
 			time.Sleep(time.Duration(random.Int64N(int64(1500 * time.Millisecond))))
 			s.signal(s.gateway, syscall.SIGKILL)

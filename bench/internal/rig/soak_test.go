@@ -146,12 +146,18 @@ func (s *soak) mapEntries() (entries int) {
 	return entries
 }
 
-// churn has handsets come, go, rekey and move at so many a second each, until stop is called.
-func (s *soak) churn(crowd *load.Crowd, rate float64) (stop func()) {
+// churn has handsets come, go, rekey and move at so many a second each, until stop is called. None goes while fewer than so many tunnels are up.
+func (s *soak) churn(crowd *load.Crowd, tunnels int, rate float64) (stop func()) {
 	const longest = time.Hour
 	ctx, cancel := context.WithCancel(s.Context())
 	var playing sync.WaitGroup
-	for act, do := range map[load.Act]func(context.Context) error{load.Churn: crowd.Churn, load.Rekey: crowd.Rekey, load.Move: crowd.Move} {
+	replace := func(ctx context.Context) error {
+		if crowd.Second().Up < tunnels {
+			return crowd.Attach(ctx)
+		}
+		return crowd.Churn(ctx)
+	}
+	for act, do := range map[load.Act]func(context.Context) error{load.Churn: replace, load.Rekey: crowd.Rekey, load.Move: crowd.Move} {
 		playing.Go(func() {
 			crowd.Play(ctx, load.Schedule{Count: int(rate * longest.Seconds()), Rate: rate}, act, func(context.Context) error { return do(s.Context()) })
 		})
