@@ -81,7 +81,15 @@ func (d *Datapath) Restore(saved SavedTunnel, strayed func(Path), worn func()) (
 			return nil, err
 		}
 	}
-	return t, t.Route(route...)
+	t.change(func(table table) { // unlike Route, this leaves their marks alone until the bearers are known
+		for _, spi := range route {
+			t.route = append(t.route, table.bySPI[spi])
+		}
+	})
+	if t.offloaded != nil {
+		t.offloaded.Route(route)
+	}
+	return t, nil
 }
 
 func (t *Tunnel) resume(c *child, used usage) error {

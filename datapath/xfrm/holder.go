@@ -35,14 +35,14 @@ func Hold(ctx context.Context) error {
 	file := os.NewFile(3, "listener")
 	opened, err := net.FileListener(file)
 	listener, ok := opened.(*net.UnixListener)
-	if !ok {
-		return fmt.Errorf("xfrm: only a gateway can start the holder: %w", err)
+	if err != nil || !ok {
+		return errors.New("xfrm: only a gateway can start the holder, since it needs a socket of the gateway's")
 	}
 	file.Close()
-	return hold(ctx, listener)
+	return hold(ctx, listener, holdFor)
 }
 
-func hold(ctx context.Context, listener *net.UnixListener) error {
+func hold(ctx context.Context, listener *net.UnixListener, wait time.Duration) error {
 	var sockets []int
 	var gateway *net.UnixConn
 	defer func() { // in this order, since the gateway takes the last as word of the others
@@ -52,7 +52,7 @@ func hold(ctx context.Context, listener *net.UnixListener) error {
 		}
 	}()
 	defer context.AfterFunc(ctx, func() { listener.Close() })()
-	for until := time.Now().Add(holdFor); ; gateway.Close() {
+	for until := time.Now().Add(wait); ; gateway.Close() {
 		err := listener.SetDeadline(until)
 		if err == nil {
 			gateway, err = listener.AcceptUnix()
@@ -67,7 +67,7 @@ func hold(ctx context.Context, listener *net.UnixListener) error {
 			if !serve(ctx, gateway, &sockets) {
 				return nil
 			}
-			until = time.Now().Add(holdFor)
+			until = time.Now().Add(wait)
 		}
 	}
 }
