@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
 
 	"epdg/internal/testutil"
 )
@@ -73,4 +74,19 @@ func TestACallReturnsToXDPAfterATrainWasLost(t *testing.T) {
 		time.Sleep(20 * time.Millisecond)
 		return !r.handed(1, 100)[0]
 	})
+}
+
+func TestNoTrainIsHandedToADeadProcess(t *testing.T) {
+	r := newRig(t, variant{suite: cbcSHA256})
+	ends := testutil.Must(unix.Socketpair(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0))
+	defer unix.Close(ends[1])
+	testutil.OK(t, r.objects.GoAlive.Put(uint32(0), uint64(ends[0])))
+	testutil.OK(t, r.objects.GoAwakeUntil.Set(uint64(math.MaxUint64)))
+	if !slices.Contains(r.handed(300, 1400), true) {
+		t.Error("Go was given no train")
+	}
+	testutil.OK(t, unix.Close(ends[0]))
+	if slices.Contains(r.handed(200, 1400), true) || slices.Contains(r.handed(40, 100), true) {
+		t.Error("Go was given packets after its socket had closed")
+	}
 }

@@ -31,8 +31,9 @@ func (s *Tables) Connect(families ...int) (*netlink.Handle, error) {
 }
 
 // Claim makes this the network namespace's one offload, so that whatever bears our names is a predecessor's.
-// Unless that is to be inherited, it is removed now; and in any case at [Tables.Close]. Clear, if any, removes the mode's own part.
-func (s *Tables) Claim(options Options, clear func() error) (err error) {
+// Unless that is to be inherited, it is removed now; and in any case at [Tables.Close].
+// That includes what clearOwn removes, unless it is nil.
+func (s *Tables) Claim(options Options, clearOwn func() error) (err error) {
 	claim, err := net.ListenPacket("unixgram", "@epdg-offload")
 	if errors.Is(err, unix.EADDRINUSE) {
 		return errClaimed
@@ -45,8 +46,8 @@ func (s *Tables) Claim(options Options, clear func() error) (err error) {
 	clearAll := func() error {
 		filters, err := s.findFilters()
 		err = errors.Join(err, s.detach(filters), s.RemoveLink(SteerToName))
-		if s.pins.remove(); clear != nil {
-			err = errors.Join(err, clear())
+		if s.pins.remove(); clearOwn != nil {
+			err = errors.Join(err, clearOwn())
 		}
 		return err
 	}
@@ -63,8 +64,8 @@ func (s *Tables) Claim(options Options, clear func() error) (err error) {
 }
 
 // Clean is [Tables.Claim] for its removal alone. Another gateway, or a want of privilege, is no error.
-func (s *Tables) Clean(pins string, clear func() error) error {
-	err := s.Claim(Options{Pins: pins}, clear)
+func (s *Tables) Clean(pins string, clearOwn func() error) error {
+	err := s.Claim(Options{Pins: pins}, clearOwn)
 	if errors.Is(err, errClaimed) || errors.Is(err, os.ErrPermission) {
 		return nil
 	}
