@@ -5,7 +5,9 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
+	"hash"
 	"net/netip"
+	"runtime"
 	"time"
 
 	"epdg/ike/internal/negotiate"
@@ -24,11 +26,15 @@ type initKey struct {
 func (k initKey) host() netip.Addr { return hostOf(k.remote.Addr()) }
 
 func (e *Endpoint) admitLoop() {
-	for {
+	const turn = 64
+	for count := 1; ; count++ {
 		select {
 		case d := <-e.inits:
 			if !e.admit(d) {
 				e.dropped.Add(1)
+			}
+			if count%turn == 0 {
+				runtime.Gosched() // where CPU is short, this queue is to overflow, and not those of tunnels
 			}
 		case <-e.ctx.Done():
 			return
@@ -79,7 +85,7 @@ func (e *Endpoint) admit(d datagram) (answered bool) {
 	if e.emptied != nil {
 		return false
 	}
-	lanes := e.placeLocked(key.host(), isSlow(match.Group))
+	lanes := e.placeLocked(key, match.Group)
 	if lanes == nil {
 		e.shed.Add(1)
 		return false
@@ -150,7 +156,7 @@ func (e *Endpoint) settleLocked(c *Conn, o *opening) {
 }
 
 // cookieJar makes cookies (RFC 7296 2.6) that are good for one to two periods.
-type cookieJar struct{ secret []byte }
+type cookieJar struct{ mac hash.Hash }
 
 const cookiePeriod = time.Minute
 
@@ -164,11 +170,11 @@ func (j *cookieJar) valid(cookie []byte, d datagram, nonce []byte) bool {
 }
 
 func (j *cookieJar) bake(period int64, d datagram, nonce []byte) []byte {
-	if j.secret == nil {
-		j.secret = randomBytes(sha256.Size)
+	if j.mac == nil {
+		j.mac = hmac.New(sha256.New, randomBytes(sha256.Size))
 	}
-	addr := d.path.Remote.Addr().As16()
-	mac := hmac.New(sha256.New, j.secret)
+	addr, mac := d.path.Remote.Addr().As16(), j.mac
+	mac.Reset()
 	mac.Write(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(addr[:], uint64(period)), uint64(d.header.InitiatorSPI)))
 	mac.Write(nonce)
 	return mac.Sum(nil)[:16]

@@ -26,13 +26,14 @@ type Endpoint struct {
 
 	cookiesSent, dropped, shed atomic.Uint64
 
-	mu       sync.Mutex
-	conns    map[*Conn]struct{}
-	bySPI    map[wire.SPI]*Conn // by ours
-	halfOpen map[initKey]*Conn
-	sources  sources
-	silences silences
-	emptied  chan struct{} // made by Close, and closed once conns is empty
+	mu         sync.Mutex
+	conns      map[*Conn]struct{}
+	bySPI      map[wire.SPI]*Conn // by ours
+	halfOpen   map[initKey]*Conn
+	sources    sources
+	silences   silences
+	turnedAway requests
+	emptied    chan struct{} // made by Close, and closed once conns is empty
 }
 
 // NewEndpoint starts an endpoint.

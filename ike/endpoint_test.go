@@ -320,8 +320,8 @@ func FuzzResponder(f *testing.F) {
 
 func TestCostlyGroupsDoNotHoldUpOthers(t *testing.T) {
 	withPair(t, setup{}, func(p *pair) {
-		for range cap(p.gateway.lanes.firstSlow.places) {
-			p.gateway.lanes.firstSlow.places <- struct{}{} // as if each were at work for good
+		for range cap(p.gateway.lanes.slow.known.places) {
+			p.gateway.lanes.slow.known.places <- struct{}{} // as if each were at work for good
 		}
 		request := initRequest()
 		request.SA = negotiate.Offer(negotiate.FirstIKE, []suite.Proposal{testutil.Must(suite.ParseIKE("aes128-sha256-modp8192"))}, nil)

@@ -3,6 +3,7 @@ package ike
 import (
 	"bytes"
 	"container/list"
+	"runtime"
 	"slices"
 	"time"
 	"unique"
@@ -91,13 +92,18 @@ func (e *Endpoint) answerKeyExchange(lanes []*lane, group suite.Group, request, 
 	if group == suite.NoGroup {
 		lanes = nil
 	}
+	var took time.Duration
 	giveUp := time.Now().Add(e.options.Load().KeyExchangeWait)
-	for _, l := range lanes {
+	for i, l := range lanes {
+		if i > 0 {
+			runtime.Gosched() // else a queue of strangers hands one core on within itself, while packets wait
+		}
 		if !l.enter(e.ctx, time.Until(giveUp)) {
 			return keyInput{}, errBusy("too many key exchanges in " + group.String() + " are waiting")
 		}
-		defer l.leave()
+		defer func() { l.leaveAfter(took) }()
 	}
+	defer func(began time.Time) { took = time.Since(began) }(time.Now())
 	share, err := offerKeyExchange(group, response)
 	if err != nil {
 		return keyInput{}, err

@@ -65,7 +65,7 @@ type Options struct {
 	HalfOpenPerAddress int           // from one address or IPv6 /64, which may be a NAT; 1,024
 	HandshakeTimeout   time.Duration // 30 s
 	KeyExchangeWait    time.Duration // for a turn, after which the peer has retransmitted; 5 s
-	KeyExchangeBacklog int           // those of doubted sources that may wait, and a quarter of the others; 256
+	KeyExchangeBacklog int           // those of doubted sources that may wait; others have four times as many; 256
 	// These two stay as they were at the start.
 	InitQueue    int // IKE_SA_INIT requests that wait for admission; 1,024
 	KeyExchanges int // that run at once; one less than the cores

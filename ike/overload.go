@@ -2,8 +2,11 @@ package ike
 
 import (
 	"container/list"
+	"hash/maphash"
 	"net/netip"
 	"time"
+
+	"epdg/ike/suite"
 )
 
 // This file decides whose IKE_SA_INIT is worth a key exchange. A flood cannot be told from honest peers by what it
@@ -12,21 +15,23 @@ import (
 const (
 	// overdueAfter is more than an honest peer takes to answer, unless something is lost.
 	overdueAfter = 2 * time.Second
-	// crowdedGrace keeps crowded networks from turning the table over so fast that others find nobody to evict.
-	crowdedGrace = 10 * time.Second
+	// doubtedGrace keeps doubted sources from turning the table over so fast that others find nobody to evict.
+	doubtedGrace = 10 * time.Second
 
 	manyOfHost  = 32   // half-open SAs
 	manyHosts   = 8    // with any, in one network
 	manyOverdue = 1024 // in all, or an eighth of the table
 )
 
-// standing is what is held against a source.
+// standing is how far a source is trusted, best first.
 type standing uint8
 
 const (
-	clean   standing = iota
-	crowded          // many of its neighbours are attaching
-	suspect          // it has many half-open SAs, or has abandoned some
+	known   standing = iota // it has finished handshakes
+	patient                 // its request has been shed, and has come again
+	unknown                 // nothing speaks for it or against it
+	crowded                 // many of its neighbours are attaching
+	suspect                 // it has many half-open SAs, or has abandoned some
 )
 
 // hostOf is an address, or an IPv6 /64.
@@ -70,12 +75,14 @@ func countDown(counts map[netip.Addr]int, key netip.Addr) (wasLast bool) {
 
 func (s *sources) standing(host netip.Addr) standing {
 	switch score := s.scores.of(host); {
+	case score > 0:
+		return known
 	case score < 0 || s.byHost[host] >= manyOfHost:
 		return suspect
-	case score == 0 && s.byNetwork[networkOf(host)] >= manyHosts:
+	case s.byNetwork[networkOf(host)] >= manyHosts:
 		return crowded
 	}
-	return clean
+	return unknown
 }
 
 // silence is a half-open SA in which we have had the last word.
@@ -130,21 +137,29 @@ func (e *Endpoint) noteOverdueLocked() {
 }
 
 // placeLocked finds a new peer room in the table, and the lanes to its key exchange. It returns none if the peer is shed.
-func (e *Endpoint) placeLocked(host netip.Addr, slow bool) []*lane {
+func (e *Endpoint) placeLocked(key initKey, group suite.Group) []*lane {
 	e.noteOverdueLocked()
-	o, standing := e.options.Load(), e.sources.standing(host)
-	lanes, backlog, grace := e.lanes.forNewPeer(slow), o.KeyExchangeBacklog, crowdedGrace
-	if standing == clean {
-		lanes, backlog, grace = lanes[1:], 4*backlog, overdueAfter
+	o, standing := e.options.Load(), e.sources.standing(key.host())
+	if (standing == unknown || standing == crowded) && e.turnedAway.has(key) {
+		standing = patient
 	}
+	lanes, backlog, grace := e.lanes.forNewPeer(group, standing), 4*o.KeyExchangeBacklog, overdueAfter
+	if standing >= crowded {
+		backlog, grace = o.KeyExchangeBacklog, doubtedGrace
+	}
+	flooded := e.silences.overdue.Len() >= max(manyOverdue, o.HalfOpen/8)
+	strangers := &e.lanes.of(group).unknown
+	strangers.resting.Store(flooded || int(strangers.backlog.Load()) >= 2*o.KeyExchangeBacklog)
 	switch {
-	case e.sources.byHost[host] >= o.HalfOpenPerAddress:
+	case standing == suspect && flooded:
+		return nil
+	case e.sources.byHost[key.host()] >= o.HalfOpenPerAddress:
 	case int(lanes[0].backlog.Load()) >= backlog:
-	case standing == suspect && e.silences.overdue.Len() >= max(manyOverdue, o.HalfOpen/8):
 	case len(e.halfOpen) >= o.HalfOpen && !e.evictLocked(grace):
 	default:
 		return lanes
 	}
+	e.turnedAway.add(key)
 	return nil
 }
 
@@ -163,4 +178,26 @@ func (e *Endpoint) evictLocked(grace time.Duration) (evicted bool) {
 		}
 	})
 	return true
+}
+
+// requests are a set of 65,536 that may forget any. The zero value works.
+type requests struct {
+	seed maphash.Seed
+	tags *[1 << 16]uint32
+}
+
+func (r *requests) add(key initKey) {
+	if r.tags == nil {
+		r.seed, r.tags = maphash.MakeSeed(), new([1 << 16]uint32)
+	}
+	hash := maphash.Comparable(r.seed, key)
+	r.tags[uint16(hash)] = uint32(hash >> 32)
+}
+
+func (r *requests) has(key initKey) bool {
+	if r.tags == nil {
+		return false
+	}
+	hash := maphash.Comparable(r.seed, key)
+	return r.tags[uint16(hash)] == uint32(hash>>32)
 }

@@ -52,7 +52,7 @@ func withCookies(t *testing.T, options Options, test func(*pair)) {
 func TestACrowdedNetworkIsShedFirstAndServedLast(t *testing.T) {
 	withCookies(t, Options{KeyExchanges: 1, KeyExchangeBacklog: 4, KeyExchangeWait: time.Minute}, func(p *pair) {
 		p.attach()
-		free := occupy(&p.gateway.lanes.first)
+		freeUnknown, freeDoubted := occupy(&p.gateway.lanes.usual.unknown), occupy(&p.gateway.lanes.usual.doubted)
 		var crowd, others int
 		for host := range 20 {
 			if p.knock(hostIn(0, host)) {
@@ -68,14 +68,46 @@ func TestACrowdedNetworkIsShedFirstAndServedLast(t *testing.T) {
 			p.Errorf("%d of the crowd and %d others were admitted: %+v", crowd, others, s)
 		}
 		testutil.OK(p, p.phone.conn.RekeyIKE())
-
-		// Only one of the doubted has a place among the others.
-		if doubted := &p.gateway.lanes.doubted; len(doubted.places) != 1 || doubted.backlog.Load() != 4 {
-			p.Errorf("%d of %d doubted peers are in line", len(doubted.places), doubted.backlog.Load())
+		p.attach()
+		for _, c := range []struct {
+			free func()
+			want int
+		}{{freeUnknown, manyHosts + others}, {freeDoubted, 4}} {
+			seen := p.record(nil)
+			c.free()
+			if synctest.Wait(); len(seen()) != c.want {
+				p.Errorf("%d were served, want %d", len(seen()), c.want)
+			}
 		}
-		free()
-		if synctest.Wait(); p.gateway.Stats().SAs < crowd+others || !p.knock(hostIn(0, 99)) {
-			p.Errorf("after the wait, got %+v", p.gateway.Stats())
+	})
+}
+
+func TestAPeerThatAsksAgainGoesBeforeStrangers(t *testing.T) {
+	withCookies(t, Options{KeyExchangeBacklog: 1}, func(p *pair) {
+		defer occupy(&p.gateway.lanes.usual.unknown)()
+		for network := 0; p.knock(hostIn(network, 1)); network++ {
+			if network > 4 {
+				p.Fatal("nobody was shed")
+			}
+		}
+		before, began := p.gateway.Stats(), time.Now()
+		if p.attach(); p.gateway.Stats().Shed != before.Shed+1 || time.Since(began) > 2*defaults.Retransmit[0] {
+			p.Errorf("an attach took %v, and led from %+v to %+v", time.Since(began), before, p.gateway.Stats())
+		}
+	})
+}
+
+func TestARestingLaneWorksAThirdOfTheTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l, began := &lane{places: make(chan struct{}, 1)}, time.Now()
+		for _, resting := range []bool{true, true, false, false} {
+			l.enter(t.Context(), time.Hour)
+			time.Sleep(time.Second)
+			l.resting.Store(resting)
+			l.leaveAfter(time.Second)
+		}
+		if took := time.Since(began); took != (3+3+1+1)*time.Second {
+			t.Errorf("it took %v", took)
 		}
 	})
 }
@@ -97,11 +129,11 @@ func (p *pair) wantStanding(addr netip.Addr, want standing, when string) {
 func TestStandingFollowsConduct(t *testing.T) {
 	withCookies(t, Options{}, func(p *pair) {
 		for range manyOfHost {
-			p.wantStanding(hostIn(0, 1), clean, "with a few half-open SAs")
+			p.wantStanding(hostIn(0, 1), unknown, "with a few half-open SAs")
 			p.knock(hostIn(0, 1))
 		}
 		p.wantStanding(hostIn(0, 1), suspect, "with many")
-		p.wantStanding(hostIn(0, 2), clean, "beside one that has many")
+		p.wantStanding(hostIn(0, 2), unknown, "beside one that has many")
 
 		for i := range manyHosts {
 			p.knock(netip.AddrFrom16([16]byte{0x20, 1, 0xd, 0xb8, 7: byte(i)}))
@@ -121,9 +153,9 @@ func TestStandingFollowsConduct(t *testing.T) {
 			p.knock(netip.AddrFrom4([4]byte{198, 51, 100, byte(10 + host)}))
 		}
 		time.Sleep(overdueAfter)
-		p.wantStanding(phoneAddr, clean, "as a NAT with more attaches than silences, in a crowded network")
+		p.wantStanding(phoneAddr, known, "as a NAT with more attaches than silences, in a crowded network")
 		time.Sleep(debtTime)
-		p.wantStanding(hostIn(0, 1), clean, "after a rest")
+		p.wantStanding(hostIn(0, 1), unknown, "after a rest")
 	})
 }
 
@@ -131,7 +163,7 @@ func TestAForgedAddressIsNotBlamed(t *testing.T) {
 	withPair(t, setup{}, func(p *pair) {
 		p.knock(phoneAddr) // with no cookie
 		time.Sleep(overdueAfter)
-		p.wantStanding(phoneAddr, clean, "after a request in its name")
+		p.wantStanding(phoneAddr, unknown, "after a request in its name")
 	})
 }
 
@@ -147,7 +179,9 @@ func TestSuspectsGetNothingDuringAFlood(t *testing.T) {
 		if time.Sleep(overdueAfter); p.knock(hostIn(0, 1)) || p.knock(hostIn(511, 2)) || !p.knock(hostIn(0, 3)) {
 			p.Errorf("a suspect was admitted, or its neighbour was not: %+v", p.gateway.Stats())
 		}
-		p.attach()
+		if p.attach(); !p.gateway.lanes.usual.unknown.resting.Load() {
+			p.Error("strangers may take all the time of their lane")
+		}
 	})
 }
 
@@ -160,9 +194,9 @@ func TestAFullTableLosesItsLongestSilence(t *testing.T) {
 			p.Error("a peer was evicted that had had no time to answer")
 		}
 		if time.Sleep(overdueAfter); p.knock(hostIn(0, 99)) || !p.knock(hostIn(1, 1)) {
-			p.Error("room was not kept for clean peers")
+			p.Error("room was not kept for other peers")
 		}
-		if time.Sleep(crowdedGrace); !p.knock(hostIn(0, 99)) {
+		if time.Sleep(doubtedGrace); !p.knock(hostIn(0, 99)) {
 			p.Error("a crowded network got no room in the end")
 		}
 		var gone []int
@@ -183,7 +217,7 @@ func TestAPeerThatStallsOrWasRefusedGivesWay(t *testing.T) {
 		want   standing
 	}{
 		"stalled": {func(*Initiation) {}, suspect},
-		"refused": {func(i *Initiation) { i.Notifies = nil }, clean},
+		"refused": {func(i *Initiation) { i.Notifies = nil }, unknown},
 	} {
 		withPair(t, setup{gateway: Options{HalfOpen: 1}}, func(p *pair) {
 			p.record(func(_ simnet.Datagram, h wire.Header) bool { return h.ID < 2 })

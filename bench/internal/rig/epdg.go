@@ -22,12 +22,12 @@ func (r *Rig) startEPDG(ctx context.Context) error {
 swu: {addresses: [%s], certificate: gateway.pem, key: gateway.key}
 aaa_server: {subscribers: subscribers.csv}
 apns: [{name: ims, ipv4_pool: %s, pcscf: [%s]}]
-limits: {tunnels: %d}
+limits: {tunnels: %d, %s}
 datapath: {mode: %q}
 admin: {socket: admin.sock}
 state: {dir: state}
 log: {level: warn}
-`, r.Gateway.Addr, pool, lab.ServerAddr.IPv4, r.options.Subscribers, cmp.Or(r.options.Datapath, "auto"))
+`, r.Gateway.Addr, pool, lab.ServerAddr.IPv4, r.options.Subscribers, r.options.Limits, cmp.Or(r.options.Datapath, "auto"))
 	if r.options.GTP {
 		text += fmt.Sprintf("pgw: {address: %s, peers: [{address: %s}]}\npgw_stub: {listen: %[2]s}\n", s2bAddr, pgwAddr)
 	}
@@ -43,9 +43,14 @@ log: {level: warn}
 		}
 	}
 	r.gateway, err = r.run(ctx, r.host, "epdg", exec.Command(r.options.Program, "run", "-c", config), func() bool {
-		status, _ := admin.Client{Socket: r.file("admin.sock")}.Status(ctx)
+		status, _ := r.Status(ctx)
 		r.Datapath = status.Datapath
 		return status.Ready
 	})
 	return err
+}
+
+// Status asks epdg for its counts.
+func (r *Rig) Status(ctx context.Context) (admin.Status, error) {
+	return admin.Client{Socket: r.file("admin.sock")}.Status(ctx)
 }

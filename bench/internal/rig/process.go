@@ -101,10 +101,15 @@ func (r *Rig) Memory(ctx context.Context) Memory {
 	case <-time.After(rest):
 	}
 	return Memory{
-		Resident: 1024 * field(fmt.Sprintf("/proc/%d/smaps_rollup", r.gateway.pid), "Rss"),
+		Resident: r.Resident(),
 		Kernel:   1024 * field("/proc/meminfo", "SUnreclaim"),
 		Maps:     r.maps / r.options.Subscribers,
 	}
+}
+
+// Resident returns the gateway's resident memory now, in octets.
+func (r *Rig) Resident() int {
+	return 1024 * field(fmt.Sprintf("/proc/%d/smaps_rollup", r.gateway.pid), "Rss")
 }
 
 // mapsSize is for a gateway with no tunnels yet. What those add to hash maps is among the kernel's small objects.

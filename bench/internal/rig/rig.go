@@ -15,10 +15,14 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
 	"epdg/bench/internal/load"
 	"epdg/bench/ue"
 	"epdg/internal/identity"
 	"epdg/internal/lab"
+	"epdg/internal/netdev"
 	"epdg/internal/starter"
 )
 
@@ -30,6 +34,8 @@ type Options struct {
 	Datapath         string
 	GTP              bool
 	Subscribers      int
+	// Limits has further keys for that section of the file of epdg.
+	Limits string
 	// Moderated spares the gateway the cost of waking the generator's core for each packet, and adds to latency.
 	Moderated bool
 }
@@ -93,6 +99,15 @@ func (r *Rig) Close() {
 
 // Fault returns an error if the gateway has ended.
 func (r *Rig) Fault() error { return r.gateway.fault() }
+
+// RouteToHandsets gives the handsets' host every address of a prefix.
+func (r *Rig) RouteToHandsets(prefix netip.Prefix) error {
+	const loopback = 1
+	return errors.Join(
+		r.ports[0].Host.Netlink.RouteAdd(&netlink.Route{Dst: netdev.IPNet(prefix), LinkIndex: loopback, Table: unix.RT_TABLE_LOCAL, Type: unix.RTN_LOCAL, Scope: netlink.SCOPE_HOST}),
+		r.host.Netlink.RouteAdd(&netlink.Route{Dst: netdev.IPNet(prefix), Gw: r.Local.AsSlice()}),
+	)
+}
 
 func (r *Rig) file(name string) string { return filepath.Join(r.dir, name) }
 

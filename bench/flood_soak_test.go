@@ -1,0 +1,47 @@
+//go:build soak
+
+package bench
+
+import (
+	"flag"
+	"math/rand/v2"
+	"testing"
+	"time"
+)
+
+var floodLength = flag.Duration("flood-length", time.Minute, "of TestSoakFlood in each mode")
+
+// botnet is 65,536 addresses that fill 256 networks, and for as much of the flood 8,192 that each have a network to themselves.
+func botnet() uint32 {
+	if rand.IntN(2) == 0 {
+		return rand.Uint32N(1 << 16)
+	}
+	return floodAddresses/2 + rand.Uint32N(1<<13)<<8 + 1
+}
+
+// Each kind of IKE_SA_INIT comes at ten times the rate of attaches that the gateway's one core can take. Its limits are the defaults.
+func TestSoakFlood(t *testing.T) {
+	const rate, halfOpen, mostGrowth = 5000, 8192, 96 << 20
+	program := buildProgram(t)
+	for _, mode := range floodModes {
+		t.Run(mode, func(t *testing.T) {
+			a := flood{length: *floodLength, rate: rate, bots: botnet, calls: 100, attaches: 20}.run(t, program, mode)
+			a.wantHalfOpenWithin(t, halfOpen)
+			for kind := range junkKinds {
+				if a.rate(kind) < 0.9*rate {
+					t.Errorf("junk of kind %d came at only %.0f a second", kind, a.rate(kind))
+				}
+			}
+			peak := func(samples []floodSample) (octets int) {
+				for _, s := range samples {
+					octets = max(octets, s.resident)
+				}
+				return octets
+			}
+			before, early, late := a.samples[0].resident, peak(a.samples[:9]), peak(a.samples[9:])
+			if max(early, late) > before+mostGrowth || late > early+early/10 {
+				t.Errorf("resident memory went from %d MiB to %d, and in the last third to %d", before>>20, early>>20, late>>20)
+			}
+		})
+	}
+}

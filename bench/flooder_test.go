@@ -1,0 +1,210 @@
+package bench
+
+import (
+	"context"
+	"encoding/binary"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"golang.org/x/net/ipv4"
+
+	"epdg/bench/internal/load"
+	"epdg/bench/internal/rig"
+	"epdg/ike"
+	"epdg/ike/payload"
+	"epdg/internal/testutil"
+)
+
+// floodRange is routed to the rig's own host of handsets. Its namespaces have no way out.
+var floodRange = netip.MustParsePrefix("100.64.0.0/10")
+
+const floodAddresses = 1 << 22
+
+func floodAddress(index uint32) net.IP {
+	return binary.BigEndian.AppendUint32(nil, binary.BigEndian.Uint32(floodRange.Addr().AsSlice())+index)
+}
+
+// junk is a kind of datagram in a flood.
+type junk int
+
+const (
+	forgedInit junk = iota // never returns its cookie
+	silentInit             // returns it, and then falls silent
+	unknownSPI
+	badICV
+	returnedCookie // follows a silentInit, as the gateway answers
+	junkKinds
+)
+
+const (
+	ikeHeaderLen, notifyHeaderLen = 28, 8
+	firstPayloadAt, lengthAt      = 16, 24
+	notifyPayload                 = 41
+	floodBatch                    = 64
+)
+
+// flooder sends from one socket. An IKE SPI has the kind of its request and the index of its source, so it keeps no state.
+type flooder struct {
+	conn    *ipv4.PacketConn
+	gateway netip.Addr
+	init    []byte
+	calls   []*load.Tunnel
+	bots    func() uint32 // picks the index of a source that returns cookies
+	sent    [junkKinds]atomic.Int64
+	served  atomic.Int64 // key exchanges that the gateway has spent on it
+}
+
+func newFlooder(t *testing.T, r *rig.Rig, calls []*load.Tunnel, bots func() uint32) *flooder {
+	testutil.OK(t, r.RouteToHandsets(floodRange))
+	var conn *net.UDPConn
+	testutil.OK(t, r.AtHandset(func() (err error) {
+		conn, err = net.ListenUDP("udp4", &net.UDPAddr{})
+		return err
+	}))
+	testutil.OK(t, conn.SetReadBuffer(4<<20))
+	f := &flooder{conn: ipv4.NewPacketConn(conn), gateway: r.Gateway.Addr, init: firstRequest(t), calls: calls, bots: bots}
+	var reader sync.WaitGroup
+	reader.Go(f.returnCookies)
+	t.Cleanup(func() {
+		conn.Close()
+		reader.Wait()
+	})
+	return f
+}
+
+// firstRequest returns an IKE_SA_INIT in group 14, from an initiator that has no network.
+func firstRequest(t *testing.T) (request []byte) {
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	options := testutil.Must(generic(usualIKE, usualESP)).IKE
+	options.Send = func(_ ike.Path, message []byte) {
+		request = message
+		cancel()
+	}
+	e := ike.NewEndpoint(options)
+	defer e.Close(ctx)
+	_, _, err := e.Initiate(ctx, ike.Initiation{})
+	testutil.ErrorContains(t, err, context.Canceled.Error())
+	return request
+}
+
+// run sends each kind at a rate a second, and catches up if it falls behind.
+func (f *flooder) run(rate float64, length time.Duration) {
+	b := f.newBatch()
+	for began, rounds := time.Now(), 0; rounds < int(rate*length.Seconds()); time.Sleep(time.Millisecond) {
+		for due := int(rate * min(time.Since(began), length).Seconds()); rounds < due; rounds++ {
+			port, anyone := []int{500, 4500}[rounds%2], rand.Uint32N(floodAddresses)
+			b.addInit(forgedInit, port, newSPI(forgedInit, anyone), nil)
+			b.addInit(silentInit, port, newSPI(silentInit, f.bots()), nil)
+			b.addESP(unknownSPI, anyone, rand.Uint32()|1<<8)
+			b.addESP(badICV, anyone, uint32(f.calls[rounds%len(f.calls)].Granted.Child.Out.SPI))
+		}
+		b.flush()
+	}
+}
+
+func newSPI(kind junk, source uint32) uint64 {
+	return uint64(rand.Uint32()|1)<<32 | uint64(kind)<<24 | uint64(source)
+}
+
+func (f *flooder) returnCookies() {
+	answers, b := make([]ipv4.Message, floodBatch), f.newBatch()
+	for i := range answers {
+		answers[i].Buffers = [][]byte{make([]byte, 1500)}
+	}
+	for ; ; time.Sleep(time.Millisecond) { // so that batches are long
+		n, err := f.conn.ReadBatch(answers, 0)
+		if err != nil {
+			return
+		}
+		for _, m := range answers[:n] {
+			answer, port := m.Buffers[0][:m.N], m.Addr.(*net.UDPAddr).Port
+			answer = answer[markerLen(port):]
+			spi, body := binary.BigEndian.Uint64(answer), answer[ikeHeaderLen:]
+			if answer[firstPayloadAt] != notifyPayload {
+				f.served.Add(1)
+			} else if junk(byte(spi>>24)) == silentInit && payload.NotifyType(binary.BigEndian.Uint16(body[notifyHeaderLen-2:])) == payload.Cookie {
+				b.addInit(returnedCookie, port, spi, body)
+			}
+		}
+		b.flush()
+	}
+}
+
+func markerLen(port int) int {
+	if port == 4500 {
+		return 4
+	}
+	return 0
+}
+
+// batch is datagrams for one system call.
+type batch struct {
+	*flooder
+	messages []ipv4.Message
+	kinds    []junk
+	ports    map[int]*net.UDPAddr
+}
+
+func (f *flooder) newBatch() *batch {
+	b := &batch{flooder: f, messages: make([]ipv4.Message, floodBatch), ports: map[int]*net.UDPAddr{}}
+	for i := range b.messages {
+		b.messages[i].Buffers = [][]byte{nil}
+	}
+	for _, port := range []int{500, 4500} {
+		b.ports[port] = &net.UDPAddr{IP: f.gateway.AsSlice(), Port: port}
+	}
+	return b
+}
+
+// add returns the zeros of a further datagram.
+func (b *batch) add(kind junk, source uint32, port, length int) []byte {
+	if len(b.kinds) == floodBatch {
+		b.flush()
+	}
+	m := &b.messages[len(b.kinds)]
+	m.Addr, m.OOB = b.ports[port], (&ipv4.ControlMessage{Src: floodAddress(source)}).Marshal()
+	m.Buffers[0], b.kinds = slices.Grow(m.Buffers[0][:0], length)[:length], append(b.kinds, kind)
+	clear(m.Buffers[0])
+	return m.Buffers[0]
+}
+
+// addInit puts the gateway's own notify first, if there is one (RFC 7296 2.6).
+func (b *batch) addInit(kind junk, port int, spi uint64, cookie []byte) {
+	message := b.add(kind, uint32(spi%floodAddresses), port, markerLen(port)+len(b.init)+len(cookie))[markerLen(port):]
+	copy(message, b.init[:ikeHeaderLen])
+	copy(message[ikeHeaderLen:], cookie)
+	copy(message[ikeHeaderLen+len(cookie):], b.init[ikeHeaderLen:])
+	binary.BigEndian.PutUint64(message, spi)
+	binary.BigEndian.PutUint32(message[lengthAt:], uint32(len(message)))
+	if cookie != nil {
+		message[ikeHeaderLen], message[firstPayloadAt] = message[firstPayloadAt], notifyPayload
+	}
+}
+
+// addESP has the length of a voice packet and a sequence number past any window, so that only the ICV can refute it.
+func (b *batch) addESP(kind junk, source, spi uint32) {
+	const header, iv, body, icv = 8, 16, 112, 16
+	binary.BigEndian.PutUint64(b.add(kind, source, 4500, header+iv+body+icv), uint64(spi)<<32|1<<30)
+}
+
+// flush counts only what the kernel has taken.
+func (b *batch) flush() {
+	for at := 0; at < len(b.kinds); {
+		n, err := b.conn.WriteBatch(b.messages[at:len(b.kinds)], 0)
+		if err != nil {
+			break
+		}
+		for _, kind := range b.kinds[at:][:n] {
+			b.sent[kind].Add(1)
+		}
+		at += n
+	}
+	b.kinds = b.kinds[:0]
+}
