@@ -10,6 +10,8 @@ type State struct {
 	Timeout time.Duration `yaml:"timeout" default:"2s" range:"100ms..30s"`
 	// Tunnels a second that are checked with the AAA server and the PGW after a restart.
 	ReconcileRate int `yaml:"reconcile_rate" default:"200" range:"1..100000"`
+	// For [more than one host](scaling.md). With it, tunnels are kept there.
+	Redis Redis `yaml:"redis"`
 }
 
 // Drain is how a gateway is emptied.

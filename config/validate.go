@@ -37,6 +37,7 @@ func (c *Config) validate() {
 	c.validateQoS()
 	checkName(s, "radius.nas_identifier", c.RADIUS.NASIdentifier)
 	c.validateEAP()
+	c.validateRedis()
 
 	for key, names := range map[string][]string{"datapath.interfaces": c.Datapath.Interfaces, "datapath.egress_interfaces": c.Datapath.EgressInterfaces} {
 		for i, name := range names {

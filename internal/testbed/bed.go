@@ -94,7 +94,7 @@ type Process struct {
 	err  error
 }
 
-// Start runs cmd in a host. Its output is shown if the test fails.
+// Start runs cmd in a host, or with none beside the test. Its output is shown if the test fails.
 func Start(t testing.TB, host *lab.Host, name string, cmd *exec.Cmd) *Process {
 	t.Helper()
 	p := &Process{Log: new(testutil.Log), cmd: cmd, done: make(chan struct{})}
@@ -103,7 +103,11 @@ func Start(t testing.TB, host *lab.Host, name string, cmd *exec.Cmd) *Process {
 		cmd.SysProcAttr = &syscall.SysProcAttr{}
 	}
 	cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL
-	testutil.OK(t, host.Do(cmd.Start))
+	if host == nil {
+		testutil.OK(t, cmd.Start())
+	} else {
+		testutil.OK(t, host.Do(cmd.Start))
+	}
 	go func() {
 		p.err = cmd.Wait()
 		close(p.done)

@@ -1,0 +1,37 @@
+package config
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"epdg/internal/testutil"
+)
+
+func TestMistakesAboutRedis(t *testing.T) {
+	const key = "key: hunter2-hunter2-hunter2-hunter2-hunter2"
+	const valid = "addresses: [a:6379], " + key
+	for want, text := range map[string]string{
+		"addresses: list the server":            key,
+		"must be a host with a port":            "addresses: [a], " + key,
+		"sentinel: name the master":             "addresses: [a:1, b:1], " + key,
+		"no sentinel_password":                  valid + ", sentinel_password: hunter2",
+		"password: is needed with a username":   valid + ", username: epdg",
+		"key: must have at least 32 characters": "addresses: [a:6379], key: hunter2",
+		`prefix: "a b" must be`:                 valid + ", prefix: a b",
+		"transport: must be tcp or tls":         valid + ", transport: sctp",
+		"must be tls, since state.redis.tls":    valid + ", tls: {ca: ca.pem}",
+		"needs both certificate and key":        valid + ", transport: tls, tls: {key: a.pem}",
+		"lease: must be from 200ms":             valid + ", lease: 1ms",
+		"witnesses[0]: 0.0.0.0 stands for no":   valid + ", witnesses: [0.0.0.0]",
+	} {
+		_, err := parseText(least + "state: {redis: {" + text + "}}")
+		if testutil.ErrorContains(t, err, want); strings.Contains(fmt.Sprint(err), "hunter2") {
+			t.Errorf("a secret is in %v", err)
+		}
+	}
+	c, err := parseText(least + "state: {redis: {" + valid + "}}")
+	if testutil.OK(t, err); !c.State.Redis.Enabled() || Default().State.Redis.Enabled() {
+		t.Error("it is not its addresses that turn Redis on")
+	}
+}

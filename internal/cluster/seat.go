@@ -1,0 +1,221 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"epdg/internal/store"
+)
+
+// Seat is this node's hold on its seat, and the [store.Backend] of its tunnels. It is safe for concurrent use.
+type Seat struct {
+	cluster *Cluster
+	began   int64       // names the tenure; a later one has a greater
+	last    store.Start // the one before
+	doubted bool        // Redis has changed servers since that was last heard of
+
+	ctx     context.Context // ends when the seat is lost or closed
+	end     context.CancelCauseFunc
+	workers sync.WaitGroup
+	damaged chan struct{} // the claims in Redis need mending
+	holder  atomic.Pointer[Holder]
+	asked   chan struct{} // has a token for each request that is being answered
+
+	acknowledged atomic.Int64 // the serial number of the last write that Redis has confirmed
+	owed         atomic.Bool  // a reclaim has failed, or only its answer was lost
+	forgotten    atomic.Bool  // and the caller of Commit has yet to hear
+	writing      struct {
+		sync.Mutex
+		start  store.Start
+		serial int64
+		loaded int
+	}
+
+	mu      sync.Mutex
+	renewed time.Time
+	trouble error
+	claims  map[int64]string // as the script has them; empty while one is being made
+	emptyAt map[netip.Prefix]time.Time
+}
+
+// Holder is the gateway in a seat.
+type Holder interface {
+	// Answer carries out another seat's request, and reports whether the tunnel has ended by it.
+	Answer(Request) (ended bool)
+	// Forgotten asks for a commit, which will return [store.ErrForgotten].
+	Forgotten()
+}
+
+// Take fences the seat's last holder. Without force, that must be this host or have let its lease lapse, or the error is [ErrHeld].
+func (c *Cluster) Take(ctx context.Context, force bool) (*Seat, error) {
+	reply, err := c.run(ctx, tenure{}, "take", c.options.Host, force)
+	if err != nil {
+		return nil, err
+	}
+	s := &Seat{
+		cluster: c, renewed: time.Now(), damaged: make(chan struct{}, 1), asked: make(chan struct{}, batch),
+		claims: map[int64]string{}, emptyAt: map[netip.Prefix]time.Time{},
+	}
+	var host string
+	if err := scan(reply, &s.began, &host, &s.last.Number, &s.last.Restarts, &s.doubted); err != nil {
+		return nil, err
+	}
+	s.last.Moved = host != c.options.Host
+	witnesses := openWitnesses(c.options.Witnesses, c.options.Log)
+	s.ctx, s.end = context.WithCancelCause(context.Background())
+	s.workers.Go(s.keepLease)
+	s.workers.Go(s.keepClaims)
+	s.workers.Go(func() { s.watch(witnesses) })
+	return s, nil
+}
+
+// Moved is what the start will say.
+func (s *Seat) Moved() bool { return s.last.Moved }
+
+// Serve begins to pass on what other seats ask. Until then that waits in Redis.
+func (s *Seat) Serve(holder Holder) { s.holder.Store(&holder) }
+
+// Context ends when the seat is lost, with [ErrSuperseded] or [ErrCutOff] as its cause. The node must then send nothing more.
+func (s *Seat) Context() context.Context { return s.ctx }
+
+// Trouble returns why the last renewal failed, or nil.
+func (s *Seat) Trouble() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.trouble
+}
+
+// Close lets the lease lapse, and leaves the records. A second call does nothing.
+func (s *Seat) Close() error {
+	s.end(errors.New("the seat has been given up"))
+	s.workers.Wait()
+	return nil
+}
+
+func (s *Seat) lease() time.Duration { return s.cluster.options.Lease }
+
+func (s *Seat) tenure() tenure { return tenure{s.began, s.acknowledged.Load()} }
+
+func (s *Seat) run(ctx context.Context, t tenure, operation string, args ...any) ([]string, error) {
+	if cause := context.Cause(s.ctx); cause != nil {
+		return nil, cause
+	}
+	reply, err := s.cluster.run(ctx, t, operation, args...)
+	if errors.Is(err, ErrSuperseded) {
+		s.end(err)
+	}
+	return reply, err
+}
+
+// step is run for what must take no longer than half a lease.
+func (s *Seat) step(ctx context.Context, operation string, args ...any) ([]string, error) {
+	ctx, cancel := context.WithTimeout(ctx, s.lease()/2)
+	defer cancel()
+	return s.run(ctx, s.tenure(), operation, args...)
+}
+
+// pause reports whether a whole beat has passed.
+func (s *Seat) pause(ctx context.Context) bool {
+	select {
+	case <-time.After(s.lease() / beats):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+func (s *Seat) keepLease() {
+	for s.pause(s.ctx) {
+		began := time.Now()
+		err := s.renew()
+		if s.ctx.Err() != nil {
+			return
+		}
+		s.mu.Lock()
+		before := s.trouble
+		if s.trouble = err; err == nil {
+			s.renewed = began
+		}
+		s.mu.Unlock()
+		if log := s.cluster.options.Log; err != nil && before == nil {
+			log.Warn("the lease was not renewed; tunnels go on, and only emergencies can attach", "cause", err)
+		} else if err == nil && before != nil {
+			log.Info("the lease is renewed again")
+		}
+	}
+}
+
+func (s *Seat) renew() error {
+	holder, room, before := s.holder.Load(), 0, s.tenure()
+	if holder != nil {
+		room = cap(s.asked) - len(s.asked)
+	}
+	letters, err := s.step(s.ctx, "renew", room)
+	for _, letter := range letters[:min(room, len(letters))] {
+		s.asked <- struct{}{}
+		s.workers.Go(func() {
+			s.answer(*holder, letter)
+			<-s.asked
+		})
+	}
+	if errors.Is(err, errForgotten) || err == nil && s.owed.Load() {
+		err = s.reclaim(before)
+	}
+	if s.forgotten.Load() && holder != nil {
+		(*holder).Forgotten()
+	}
+	return err
+}
+
+// reclaim does nothing if a commit has seen to it meanwhile.
+func (s *Seat) reclaim(before tenure) error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if s.tenure() != before {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(s.ctx, s.lease()/2)
+	defer cancel()
+	return s.reclaimLocked(ctx)
+}
+
+// reclaimLocked takes the seat again in a Redis that has lost writes.
+func (s *Seat) reclaimLocked(ctx context.Context) error {
+	w := &s.writing
+	if w.start.Number == 0 {
+		return fmt.Errorf("%w during the start", errForgotten)
+	}
+	w.serial++
+	_, err := s.run(ctx, tenure{s.began, w.serial}, "reclaim", s.cluster.options.Host, w.start.Number, w.start.Restarts)
+	if s.owed.Store(err != nil); err != nil {
+		return err
+	}
+	s.acknowledged.Store(w.serial)
+	s.forgotten.Store(true)
+	s.mendSoon()
+	s.cluster.options.Log.Warn("state.redis has lost writes, so all tunnels are saved again")
+	return nil
+}
+
+// watch gives the seat up if the lease lapses while the witnesses fall silent. It counts beats, so that a pause of the process is no silence.
+func (s *Seat) watch(w *witnesses) {
+	defer w.close()
+	var heard time.Time
+	for silent := 0; s.pause(s.ctx); {
+		if silent++; w.poll() {
+			heard, silent = time.Now(), 0
+		}
+		s.mu.Lock()
+		renewed := s.renewed
+		s.mu.Unlock()
+		// One that fell silent while Redis still answered says nothing about this host.
+		if silent >= beats/2 && time.Since(renewed) > s.lease() && heard.After(renewed.Add(-s.lease())) {
+			s.end(ErrCutOff)
+		}
+	}
+}

@@ -1,0 +1,109 @@
+package cluster
+
+import (
+	"bytes"
+	"crypto/rand"
+	"log/slog"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/net/icmp"
+	"golang.org/x/net/ipv4"
+	"golang.org/x/net/ipv6"
+)
+
+const maxRouters = 8
+
+// witnesses are hosts whose echoes show that this one is still on the network.
+type witnesses struct {
+	pingers []*pinger
+	token   []byte
+	heard   atomic.Bool
+	readers sync.WaitGroup
+}
+
+// pinger is for those of one family.
+type pinger struct {
+	conn           *icmp.PacketConn
+	request, reply icmp.Type
+	targets        []netip.Addr
+}
+
+func openWitnesses(addrs []netip.Addr, log *slog.Logger) *witnesses {
+	if len(addrs) == 0 {
+		addrs = defaultRouters()
+	}
+	w := &witnesses{token: []byte(rand.Text())}
+	for network, p := range map[string]*pinger{
+		"ip4:icmp":      {request: ipv4.ICMPTypeEcho, reply: ipv4.ICMPTypeEchoReply, targets: slices.DeleteFunc(slices.Clone(addrs), netip.Addr.Is6)},
+		"ip6:ipv6-icmp": {request: ipv6.ICMPTypeEchoRequest, reply: ipv6.ICMPTypeEchoReply, targets: slices.DeleteFunc(slices.Clone(addrs), netip.Addr.Is4)},
+	} {
+		if len(p.targets) == 0 {
+			continue
+		}
+		var err error
+		if p.conn, err = icmp.ListenPacket(network, ""); err != nil {
+			log.Warn("witnesses cannot be pinged without CAP_NET_RAW", "cause", err)
+			continue
+		}
+		w.pingers = append(w.pingers, p)
+		w.readers.Go(func() { w.listen(p) })
+	}
+	if w.pingers == nil {
+		log.Warn("there are no witnesses, so this host would not notice being cut off; set state.redis.witnesses")
+	}
+	return w
+}
+
+func defaultRouters() (routers []netip.Addr) {
+	routes, _ := netlink.RouteList(nil, netlink.FAMILY_ALL) // the caller warns if there are none
+	for _, route := range routes {
+		if route.Dst == nil || !route.Dst.IP.IsUnspecified() {
+			continue
+		}
+		for _, hop := range append(route.MultiPath, &netlink.NexthopInfo{Gw: route.Gw, LinkIndex: route.LinkIndex}) {
+			if router, valid := netip.AddrFromSlice(hop.Gw); valid && len(routers) < maxRouters {
+				routers = append(routers, router.Unmap().WithZone(strconv.Itoa(hop.LinkIndex)))
+			}
+		}
+	}
+	return routers
+}
+
+func (w *witnesses) listen(p *pinger) {
+	for buffer := make([]byte, 256); ; {
+		n, _, err := p.conn.ReadFrom(buffer)
+		if err != nil {
+			return
+		}
+		if message, err := icmp.ParseMessage(p.reply.Protocol(), buffer[:n]); err == nil && message.Type == p.reply {
+			if echo, is := message.Body.(*icmp.Echo); is && bytes.Equal(echo.Data, w.token) {
+				w.heard.Store(true)
+			}
+		}
+	}
+}
+
+// poll reports whether any has answered since the last call, and asks again.
+func (w *witnesses) poll() bool {
+	heard := w.heard.Swap(false)
+	for _, p := range w.pingers {
+		request, _ := (&icmp.Message{Type: p.request, Body: &icmp.Echo{Data: w.token}}).Marshal(nil) // it is well formed
+		for _, target := range p.targets {
+			_, _ = p.conn.WriteTo(request, &net.IPAddr{IP: target.AsSlice(), Zone: target.Zone()}) // a failure is silence too
+		}
+	}
+	return heard
+}
+
+func (w *witnesses) close() {
+	for _, p := range w.pingers {
+		p.conn.Close()
+	}
+	w.readers.Wait()
+}
