@@ -9,7 +9,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} does not answer."
       - alert: EpdgNotReady
-        expr: epdg_ready == 0
+        expr: epdg_ready == 0 unless epdg_standby * epdg_store_ok == 1
         for: 1m
         labels: {severity: critical}
         annotations:

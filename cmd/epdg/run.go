@@ -45,9 +45,11 @@ func newRun() *cobra.Command {
 	return withConfig(cmd, new(config.ForGateway), func(_ string, files *node.Files) error {
 		log := journal.NewLog(cmd.ErrOrStderr(), files.Config.Log)
 		options := node.Options{Files: files, Environment: os.Environ(), Version: buildVersion(), Log: log.Logger, ConfigureLog: log.Configure, Holder: holdCommand()}
+		notify := func() { _, _ = daemon.SdNotify(false, daemon.SdNotifyReady) } // if systemd waits for it in vain, that says so
+		options.StandingBy = notify
 		return node.Run(options, signals, func() {
 			log.Info("gateway ready", "version", buildVersion(), "addresses", files.Config.SWu.Addresses)
-			_, _ = daemon.SdNotify(false, daemon.SdNotifyReady) // if systemd waits for it in vain, that says so
+			notify()
 		})
 	})
 }

@@ -12,6 +12,8 @@ import (
 type Gateway interface {
 	Status() Status
 	NotReady() string
+	// Ineligible says why keepalived must not give this host the gateway's addresses, or returns "".
+	Ineligible() string
 	Tunnels(Query) []Tunnel
 	Reload(enforce bool) (Reloaded, error)
 	Disconnect(imsi, apn string) Disconnected
@@ -53,6 +55,7 @@ type Status struct {
 	Restored           int               `json:"restored"`
 	Unreconciled       int               `json:"unreconciled"`
 	Draining           bool              `json:"draining"`
+	Standby            bool              `json:"standby"`
 	ReloadFailed       bool              `json:"reload_failed"`
 	CertificateExpires time.Time         `json:"certificate_expires,omitzero"`
 }

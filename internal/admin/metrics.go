@@ -28,20 +28,22 @@ func (m Metrics) Time(stage string, took time.Duration) {
 	m.stages.WithLabelValues(stage).Observe(took.Seconds())
 }
 
-// Serve answers /metrics, /healthz and /readyz. None shows a subscriber.
+// Serve answers /metrics, /healthz, /readyz and /eligible. None shows a subscriber.
 func (m Metrics) Serve(listener net.Listener, gateway Gateway) io.Closer {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(m.stages, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), collector{gateway})
 	routes := http.NewServeMux()
 	routes.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
 	routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
-	routes.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
-		if why := gateway.NotReady(); why != "" {
-			http.Error(w, why, http.StatusServiceUnavailable)
-		} else {
-			fmt.Fprintln(w, "ok")
-		}
-	})
+	for route, objection := range map[string]func() string{"GET /readyz": gateway.NotReady, "GET /eligible": gateway.Ineligible} {
+		routes.HandleFunc(route, func(w http.ResponseWriter, _ *http.Request) {
+			if why := objection(); why != "" {
+				http.Error(w, why, http.StatusServiceUnavailable)
+			} else {
+				fmt.Fprintln(w, "ok")
+			}
+		})
+	}
 	return serve(listener, routes, func() {})
 }
 
@@ -60,6 +62,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	out.gauge("epdg_tls_connections", "Connections of firewall traversal.", float64(s.TLSConnections))
 	out.gauge("epdg_store_ok", "Whether the store takes new tunnels.", bit(s.StoreOK))
 	out.gauge("epdg_restored_tunnels", "Tunnels that were taken over at the start.", float64(s.Restored))
+	out.gauge("epdg_standby", "Whether the node waits for the gateway's addresses, or for Redis.", bit(s.Standby))
 	out.gauge("epdg_draining", "Whether the gateway is being drained.", bit(s.Draining))
 	out.gauge("epdg_reload_failed", "Whether the last reload was refused.", bit(s.ReloadFailed))
 	if !s.CertificateExpires.IsZero() {

@@ -49,9 +49,9 @@ func (*APNFull) Error() string { return pgw.ErrAPNFull.Error() + ", counting oth
 func (*APNFull) Unwrap() error { return pgw.ErrAPNFull }
 
 // Claim holds a tunnel to the limits and gives it addresses, in one step. It lacks those of an empty pool.
-// Whatever the outcome, the claim lasts until the deletion of its record is committed.
+// Whatever the outcome, commit the deletion of its record in the end.
 func (s *Seat) Claim(ctx context.Context, c Claim) (pgw.Addresses, error) {
-	if err := s.Trouble(); err != nil {
+	if err := s.Room(); err != nil {
 		return pgw.Addresses{}, err
 	}
 	s.setClaim(c.ID, "") // so that no mending takes it for a leftover
@@ -110,6 +110,15 @@ func (s *Seat) Assume(c Claim, given pgw.Addresses) {
 	s.setClaim(c.ID, strings.Join([]string{s.cluster.keys.subscriber(c.IMSI), c.kind(), c.APN, field(given.IPv4), field(given.IPv6.Addr())}, " "))
 }
 
+// Release has a claim go with the next commit of its record, which may stay until the core has heard of the tunnel's end.
+func (s *Seat) Release(id int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if _, known := s.claims[id]; known {
+		s.claims[id] = none
+	}
+}
+
 func (s *Seat) setClaim(id int64, claim string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -125,8 +134,8 @@ func (s *Seat) claimOf(id int64) string {
 func (s *Seat) hasClaim(id int64) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	_, has := s.claims[id]
-	return has
+	claim, known := s.claims[id]
+	return known && claim != none
 }
 
 func (s *Seat) mendSoon() {
@@ -180,7 +189,7 @@ func (s *Seat) mendSome(ids []int64) error {
 	s.mu.Lock()
 	for _, id := range ids {
 		if claim, known := s.claims[id]; claim != "" || !known {
-			args = append(args, id, claim)
+			args = append(args, id, cmp.Or(claim, none))
 		}
 	}
 	s.mu.Unlock()

@@ -38,6 +38,9 @@ var (
 	ErrSuperseded = errors.New("another node has taken the seat")
 	ErrCutOff     = errors.New("the lease has lapsed and the witnesses are silent, so this host is cut off")
 
+	// ErrClosed is why one ends otherwise.
+	ErrClosed = errors.New("the seat has been given up")
+
 	errForgotten = fmt.Errorf("%w: it has lost writes", ErrUnavailable)
 	errSettling  = fmt.Errorf("%w: gateways are still putting back what it may have lost", ErrUnavailable)
 	errReply     = errors.New("state.redis holds something that epdg did not write; give epdg a prefix or a database of its own")

@@ -74,7 +74,7 @@ func (s *Seat) answer(holder Holder, letter string) {
 	switch r, err := s.cluster.keys.openRequest(s.cluster.options.Seat, []byte(letter)); {
 	case err != nil:
 		s.cluster.options.Log.Warn("a request from another gateway was damaged", "cause", err)
-	case !s.hasClaim(r.ID): // if it is still in Redis, it came there after its attach had given up
+	case !s.hasClaim(r.ID): // its attach has failed, perhaps before Redis had even heard of it
 		_ = s.mendSome([]int64{r.ID})
 	case !holder.Answer(r):
 		_, _ = s.step(s.ctx, "stays", r.ID)

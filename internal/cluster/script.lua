@@ -149,7 +149,7 @@ function fenced.commit(stored)
       call('HSET', records, id, record)
       if claim ~= '' and call('HGET', claims, id) ~= claim then
         release(id)
-        taken = taken + hold(id, claim)
+        if claim ~= NONE then taken = taken + hold(id, claim) end
       end
     end
   end
@@ -157,13 +157,13 @@ function fenced.commit(stored)
   return {tostring(taken)}
 end
 
--- mend makes claims as given, and releases those that are given as empty.
+-- mend makes claims as given, and releases those that are given as NONE.
 function fenced.mend(stored)
   local taken = 0
   if stored > tonumber(ARGV[FIRST]) then return refuse('late') end
   for i = FIRST + 1, #ARGV, 2 do
     release(ARGV[i])
-    if ARGV[i + 1] ~= '' then
+    if ARGV[i + 1] ~= NONE then
       settle()
       taken = taken + hold(ARGV[i], ARGV[i + 1])
     end

@@ -39,7 +39,7 @@ type Seat struct {
 	mu      sync.Mutex
 	renewed time.Time
 	trouble error
-	claims  map[int64]string // as the script has them; empty while one is being made
+	claims  map[int64]string // as the script has them; empty while one is being made, and none once it is released
 	emptyAt map[netip.Prefix]time.Time
 }
 
@@ -83,8 +83,8 @@ func (s *Seat) Serve(holder Holder) { s.holder.Store(&holder) }
 // Context ends when the seat is lost, with [ErrSuperseded] or [ErrCutOff] as its cause. The node must then send nothing more.
 func (s *Seat) Context() context.Context { return s.ctx }
 
-// Trouble returns why the last renewal failed, or nil.
-func (s *Seat) Trouble() error {
+// Room returns why the last renewal failed, or nil.
+func (s *Seat) Room() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.trouble
@@ -92,7 +92,7 @@ func (s *Seat) Trouble() error {
 
 // Close lets the lease lapse, and leaves the records. A second call does nothing.
 func (s *Seat) Close() error {
-	s.end(errors.New("the seat has been given up"))
+	s.end(ErrClosed)
 	s.workers.Wait()
 	return nil
 }

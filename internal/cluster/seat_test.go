@@ -154,7 +154,7 @@ func TestARedisThatComesBackEmptyIsFilledAgain(t *testing.T) {
 	n.save(1, "tunnel")
 
 	r.server.Kill()
-	testutil.Eventually(t, "the seat knows", func() bool { return n.Trouble() != nil })
+	testutil.Eventually(t, "the seat knows", func() bool { return n.Room() != nil })
 	_, err := n.Claim(ctx, ims(2, "001010000000002", "10.45.0.0/16"))
 	wantError(t, err, ErrUnavailable)
 	wantError(t, n.commit(1, "changed"), ErrUnavailable)

@@ -60,6 +60,7 @@ type attach struct {
 	failure        []byte           // the EAP-Failure to send with a refusal
 	notifies       payload.Notifies // for the last response
 	leave          func()           // lets the subscriber's next attach go ahead
+	rivalry
 }
 
 // attach is TS 24.302 7.4.1 and TS 33.234 6.1.5.1.

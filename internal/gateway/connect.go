@@ -11,6 +11,7 @@ import (
 	"epdg/esp"
 	"epdg/ike"
 	"epdg/ike/payload"
+	"epdg/internal/cluster"
 	"epdg/pgw"
 )
 
@@ -43,7 +44,7 @@ func (a *attach) connect() (err error) {
 		a.freeBearerID()
 		err = a.openPDN(request)
 	}
-	if len(a.spared) > 0 && errors.Is(err, errFromPGW) && (errors.Is(err, pgw.ErrAPNFull) || errors.Is(err, pgw.ErrUEFull)) {
+	if len(a.spared)+len(a.sparedRivals) > 0 && errors.Is(err, errFromPGW) && (errors.Is(err, pgw.ErrAPNFull) || errors.Is(err, pgw.ErrUEFull)) {
 		a.replaceSpared()
 		err = a.openPDN(request)
 	}
@@ -75,7 +76,7 @@ func (a *attach) pdnRequest() (pgw.Request, error) {
 		return request, ike.Refuse(payload.InternalAddressFailure, "the subscription has no address of a family that was asked for")
 	}
 	if !profile.HostMobility && request.IMSI != "" { // the one has only a local address, and the other can show no right to any
-		request.Previous = pgw.Addresses{IPv4: a.request.PreviousIPv4, IPv6: netip.PrefixFrom(a.request.PreviousIPv6, 64).Masked()}
+		request.Previous = a.previous()
 	}
 	if account := a.tunnel.account; account != nil && account.Address().IsValid() {
 		request.Static.IPv4, request.Previous.IPv4 = account.Address(), netip.Addr{}
@@ -105,8 +106,14 @@ func (a *attach) superseded() []*tunnel {
 	return slices.DeleteFunc(old, func(t *tunnel) bool { return !t.awaitsSuccessor(a.asksForAddressOf(t)) })
 }
 
-func (a *attach) asksForAddressOf(t *tunnel) bool {
-	return t.pdn.IPv4.IsValid() && t.pdn.IPv4 == a.request.PreviousIPv4 || t.pdn.IPv6.Contains(a.request.PreviousIPv6)
+func (a *attach) previous() pgw.Addresses {
+	return pgw.Addresses{IPv4: a.request.PreviousIPv4, IPv6: netip.PrefixFrom(a.request.PreviousIPv6, 64).Masked()}
+}
+
+func (a *attach) asksForAddressOf(t *tunnel) bool { return t.hasOneOf(a.previous()) }
+
+func (t *tunnel) hasOneOf(addrs pgw.Addresses) bool {
+	return t.pdn.IPv4.IsValid() && t.pdn.IPv4 == addrs.IPv4 || t.pdn.IPv6.Contains(addrs.IPv6.Addr())
 }
 
 // makeRoom ends the subscriber's oldest tunnel to the APN, or those that have fallen silent.
@@ -140,7 +147,8 @@ func (a *attach) replace(tunnels []*tunnel) {
 func (a *attach) replaceSpared() {
 	a.spares = false
 	a.replace(a.spared)
-	a.spared = nil
+	a.askRivals(a.sparedRivals, cluster.Always)
+	a.spared, a.sparedRivals = nil, nil
 }
 
 // staying returns the subscriber's tunnels to an APN, or with none to any, but for those that the attach is to replace.

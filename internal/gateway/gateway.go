@@ -33,6 +33,7 @@ type Options struct {
 	// OwnAAA is set if the AAA server is in this process, and so loses its sessions with that. It is given each that is restored.
 	OwnAAA func(id, imsi, apn string, hostMobility bool)
 	Store  *store.Tunnels
+	Seat   Seat // nil for a gateway on its own
 	// Either the stub gives PDN connections, or PGWs do over S2b.
 	Stub     *pgw.Stub
 	S2b      *s2b.Client

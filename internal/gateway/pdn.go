@@ -21,7 +21,7 @@ func (a *attach) openPDN(request pgw.Request) error {
 		return a.askPGW(request)
 	}
 	var err error
-	if a.tunnel.pdn, err = a.Stub.Connect(request); err != nil {
+	if a.tunnel.pdn, err = a.connectStub(request); err != nil {
 		return err
 	}
 	return a.registry.reserve(a.tunnel, a.Config)
@@ -32,6 +32,9 @@ func (a *attach) askPGW(request pgw.Request) (err error) {
 	t := a.tunnel
 	if err = a.checkLimits(); err == nil && !t.counted {
 		err = a.registry.reserve(t, a.Config)
+	}
+	if err == nil {
+		err = a.claimForS2b()
 	}
 	if err != nil {
 		return err

@@ -25,6 +25,8 @@ func (t *tunnel) release(cause aaa.Termination) {
 	var usage *radius.Usage
 	if t.path != nil {
 		t.path.Close()
+	}
+	if t.unclaim(); t.path != nil {
 		traffic = t.path.Status()
 		usage = &radius.Usage{Uplink: radius.Traffic(traffic.Uplink), Downlink: radius.Traffic(traffic.Downlink)}
 		t.bury(cause, session, usage)

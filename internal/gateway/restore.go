@@ -81,6 +81,7 @@ func (g *Gateway) Restore(from *Inheritance) (resume func()) {
 	for _, r := range from.ended {
 		t := g.tunnelOf(r)
 		_ = t.restoreCore(r.record, func(error) {}) // what cannot be restored is another's by now, or out of reach
+		t.unclaim()
 		t.tellCore(cmp.Or(r.Cause, aaa.Administrative), t.s2b, r.Usage)
 	}
 	if len(from.live)+len(from.ended) > 0 {

@@ -9,6 +9,9 @@ import (
 
 func (n *Node) serveAdmin(metrics admin.Metrics) error {
 	c := n.options.Files.Config
+	if n.options.tenure != nil {
+		_ = n.options.tenure.relieve() // if its listeners stay, ours fail
+	}
 	if err := n.admin.keep(admin.ServeAPI(string(c.Admin.Socket), n, n.Tracer)); err != nil {
 		return err
 	}

@@ -24,6 +24,7 @@ type Files struct {
 	Subscribers  *server.Subscribers // nil unless the built-in AAA server is to run
 	TLS          *tls.Config         // for Diameter
 	EmergencyTLS *tls.Config         // nil unless that server is to admit handsets with no UICC
+	RedisTLS     *tls.Config         // nil for plain TCP
 	Console      []tls.Certificate   // none for HTTP
 	forGateway   bool
 	Warnings     []string // about the certificate
@@ -55,7 +56,7 @@ func Load(c *config.Config) (*Files, error) {
 		errs = append(errs,
 			parseProposals(c, "swu.ike_proposals", c.SWu.IKEProposals, suite.ParseIKE, &f.Policy.IKE),
 			parseProposals(c, "swu.esp_proposals", c.SWu.ESPProposals, suite.ParseESP, &f.Policy.ESP),
-			f.loadCredential(c), f.loadTLS(c, "aaa.tls", c.AAA.TLS))
+			f.loadCredential(c), f.loadTLS(c, "aaa.tls", c.AAA.TLS), f.loadRedisTLS(c))
 		var err error
 		f.Console, err = loadKeyPair(c, "admin.console.", c.Admin.Console.Certificate, c.Admin.Console.Key)
 		errs = append(errs, err)

@@ -59,6 +59,7 @@ func Inspect(f *Files) []Finding {
 			r.noteFolder("log.records", filepath.Dir(string(c.Log.Records)))
 		}
 		r.noteCertificate(f)
+		r.noteRedis(f)
 		r.noteCapabilities(c)
 		r.noteMode(c, r.noteSides(c))
 	}

@@ -42,6 +42,10 @@ type Options struct {
 	// Dial, if set, opens the Diameter connections. A node that is started in
 	// another network namespace than the process's needs it.
 	Dial func(ctx context.Context, address string) (net.Conn, error)
+	// StandingBy, if set, is called when [Run] has to wait for the gateway's addresses or for Redis.
+	StandingBy func()
+
+	tenure *tenure // nil for a gateway on its own
 }
 
 // Node is a running gateway with all its parts.
@@ -128,7 +132,9 @@ func (n *Node) open() error {
 	}
 	files.Subscribers = nil // a reload must be able to free them
 	n.receive()
-	resume()
+	if resume(); n.options.tenure != nil {
+		n.options.tenure.Serve(n.Gateway)
+	}
 	return nil
 }
 
@@ -182,7 +188,9 @@ func (n *Node) receive() {
 // send drops what the kernel will not take, as the network might. IKE retransmits.
 func (n *Node) send(path ike.Path, message []byte) {
 	var err error
-	if path.Stream {
+	if n.fenceCause() != nil {
+		return
+	} else if path.Stream {
 		err = n.ftt.SendIKE(ftt.Path{Local: path.Local, Remote: path.Remote}, message)
 	} else if conn := n.sockets[path.Local]; conn != nil {
 		err = conn.Send(path.Remote, message)

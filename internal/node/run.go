@@ -4,19 +4,24 @@ import (
 	"context"
 	"errors"
 	"os"
+	"sync"
 	"syscall"
 )
 
 // Run runs a gateway until it has been drained, or is signalled to stop. SIGTERM leaves the tunnels up for the next process,
-// SIGINT ends them, and SIGHUP reloads. It calls ready once handsets can attach.
+// SIGINT ends them, and SIGHUP reloads. It calls ready whenever handsets can begin to attach.
 func Run(options Options, signals <-chan os.Signal, ready func()) error {
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	started := sync.OnceFunc(func() { go keepMemorySmall(ctx) })
+	if options.Files.Config.State.Redis.Enabled() {
+		return runInCluster(options, signals, func() { started(); ready() })
+	}
 	n, err := Start(options)
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithCancel(context.Background())
-	defer cancel()
-	go keepMemorySmall(ctx)
+	started()
 	ready()
 	return n.serve(signals)
 }
@@ -35,6 +40,8 @@ func (n *Node) serve(signals <-chan os.Signal) error {
 				log.Info("gateway stopping", "tunnels", "end")
 				return n.Close()
 			}
+		case <-n.fenced():
+			return n.fence()
 		case <-n.Drained():
 			log.Info("gateway drained", "redirected", n.outcome.Redirected, "ended", n.outcome.Ended)
 			return n.Close()

@@ -12,17 +12,20 @@ import (
 
 // openStore completes the gateway's options, and returns what the store holds.
 func (n *Node) openStore(g *gateway.Options) (*gateway.Inheritance, error) {
-	c := n.options.Files.Config
-	backend, err := store.OpenDisk(filepath.Join(string(c.State.Dir), "tunnels.db"))
-	if err != nil {
-		return nil, c.Problem("state.dir", err)
+	c, key := n.options.Files.Config, "state.dir"
+	var backend store.Backend
+	var err error
+	if tenure := n.options.tenure; tenure != nil {
+		backend, g.Seat, key = tenure.Seat, tenure.Seat, "state.redis"
+	} else if backend, err = store.OpenDisk(filepath.Join(string(c.State.Dir), "tunnels.db")); err != nil {
+		return nil, c.Problem(key, err)
 	}
 	inheritance, err := gateway.Inherit(backend)
 	if err == nil {
 		n.start, err = backend.Begin()
 	}
 	if err != nil {
-		return nil, c.Problem("state.dir", errors.Join(err, backend.Close()))
+		return nil, c.Problem(key, errors.Join(err, backend.Close()))
 	}
 	g.Store = store.NewTunnels(backend, c.State.Timeout, n.options.Log)
 	return inheritance, n.parts.keep(g.Store, nil)

@@ -81,7 +81,7 @@ func (n *Node) stopGateway(leave bool) (err error) {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), n.options.Files.Config.StopTimeout)
 	defer cancel()
-	if stop(ctx); n.outcome.Done {
+	if n.unlessFenced(stop)(ctx); n.outcome.Done {
 		err = errors.Join(err, n.routePools(nil)) // with their blackholes
 	}
 	return err
@@ -91,7 +91,7 @@ func (n *Node) stopDatapath() error {
 	switch {
 	case n.Gateway == nil:
 		return n.datapath.Abandon()
-	case n.leaving:
+	case n.leaving && n.fenceCause() == nil:
 		return n.datapath.Leave()
 	}
 	return n.datapath.Close()

@@ -1,0 +1,176 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"epdg/config"
+	"epdg/datapath/breakout"
+	"epdg/datapath/xdp"
+	"epdg/datapath/xfrm"
+	"epdg/internal/cluster"
+)
+
+var errFenced = errors.New("the gateway is fenced")
+
+// tenure is a node's time in its seat.
+type tenure struct {
+	*cluster.Seat
+	fenced context.Context // ends when the node must fall silent
+	// relieve stops the standby, which answers keepalived until the node can.
+	relieve func() error
+}
+
+func openCluster(files *Files, log *slog.Logger) (*cluster.Cluster, error) {
+	r := files.Config.State.Redis
+	host, err := cluster.HostID()
+	if err != nil {
+		return nil, fmt.Errorf("naming this host for state.redis: %w", err)
+	}
+	return cluster.Open(cluster.Options{
+		Addresses: r.Addresses, Sentinel: r.Sentinel, SentinelPassword: string(r.SentinelPassword), Username: r.Username, Password: string(r.Password),
+		Database: r.Database, TLS: files.RedisTLS, Key: string(r.Key), Prefix: r.Prefix, Lease: r.Lease, Witnesses: r.Witnesses,
+		Seat: files.Config.SWu.Addresses[0], Host: host, Log: log,
+	}), nil
+}
+
+func (f *Files) loadRedisTLS(c *config.Config) error {
+	if c.State.Redis.Transport != config.TransportTLS {
+		return nil
+	}
+	var own Files
+	err := own.loadTLS(c, "state.redis.tls", c.State.Redis.TLS)
+	f.RedisTLS = own.TLS
+	return err
+}
+
+func (r *report) noteRedis(f *Files) {
+	if !f.Config.State.Redis.Enabled() {
+		return
+	}
+	shared, err := openCluster(f, nil)
+	if err == nil {
+		defer shared.Close()
+		ctx, cancel := context.WithTimeout(context.Background(), f.Config.State.Timeout)
+		defer cancel()
+		err = shared.Check(ctx)
+	}
+	r.note("redis", err, "it answers, and has nothing of another format or cluster key")
+}
+
+// runInCluster is [Run] for a node that is by turns a standby and the gateway.
+func runInCluster(options Options, signals <-chan os.Signal, ready func()) error {
+	shared, err := openCluster(options.Files, options.Log)
+	if err != nil {
+		return err
+	}
+	defer shared.Close()
+	floating, err := watchAddresses(options.Files.Config)
+	if err != nil {
+		return err
+	}
+	defer floating.Close()
+	for {
+		s, err := newStandby(options, shared, floating)
+		if err != nil {
+			return err
+		}
+		n, err := s.await(signals)
+		if n == nil {
+			return errors.Join(err, s.admin.Close())
+		}
+		ready()
+		err = n.serve(signals)
+		if floating.guard(nil); !errors.Is(err, errFenced) {
+			return err
+		}
+		if options.Files, err = Load(n.files.Load().Config); err != nil { // for the subscribers, which it has let go of
+			return err
+		}
+	}
+}
+
+// startIn returns neither a node nor an error if a later try may succeed.
+func (s *standby) startIn(seat *cluster.Seat) (*Node, error) {
+	fenced, fence := context.WithCancelCause(seat.Context())
+	s.floating.guard(fence)
+	options := s.current()
+	options.tenure = &tenure{seat, fenced, s.admin.Close}
+	var n *Node
+	var err error
+	if seat.Moved() { // before the start is noted, after which this host is the last holder
+		err = cleanKernel(options.Files.Config)
+	}
+	if err == nil {
+		n, err = Start(options)
+	}
+	if err == nil {
+		return n, nil
+	}
+	passing := errors.Is(err, cluster.ErrUnavailable) || errors.Is(err, cluster.ErrSuperseded) || errors.Is(err, unix.EADDRNOTAVAIL)
+	s.floating.guard(nil)
+	if seat.Close(); !passing || s.admin == nil {
+		return nil, err
+	}
+	s.note(err, false)
+	return nil, nil
+}
+
+func cleanKernel(c *config.Config) error {
+	return errors.Join(xfrm.Clean(string(c.Datapath.Pins)), xdp.Clean(string(c.Datapath.Pins)), breakout.Clean())
+}
+
+// fenced is nil, and so never ready, for a gateway on its own.
+func (n *Node) fenced() <-chan struct{} {
+	if n.options.tenure == nil {
+		return nil
+	}
+	return n.options.tenure.fenced.Done()
+}
+
+// fenceCause is nil unless the node has lost its seat, as opposed to giving that up in a stop.
+func (n *Node) fenceCause() error {
+	select {
+	case <-n.fenced():
+		if cause := context.Cause(n.options.tenure.fenced); !errors.Is(cause, cluster.ErrClosed) {
+			return cause
+		}
+	default:
+	}
+	return nil
+}
+
+// fence drops all that the node has, in the kernel too, without a word to handsets, the core or the store. The tunnels are another's.
+func (n *Node) fence() error {
+	began, cause := time.Now(), n.fenceCause()
+	n.options.tenure.Close()
+	_ = n.Leave() // the store complains of what it could not commit
+	n.options.Log.Error("gateway fenced", "cause", cause, "took", time.Since(began).Round(time.Millisecond))
+	return errFenced
+}
+
+// unlessFenced cuts short a client's wait for its peers.
+func (n *Node) unlessFenced(stop func(context.Context)) func(context.Context) {
+	return func(ctx context.Context) {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		if n.fenceCause() != nil {
+			cancel()
+		}
+		stop(ctx)
+	}
+}
+
+// Ineligible implements [admin.Gateway].
+func (n *Node) Ineligible() string {
+	if cause := n.fenceCause(); cause != nil {
+		return cause.Error()
+	}
+	return ""
+}
