@@ -137,6 +137,11 @@ function fenced.renew()
   return ARGV[FIRST] ~= '0' and call('LPOP', prefix .. 'mail:' .. seat, ARGV[FIRST]) or {}
 end
 
+function fenced.resign()
+  call('HSET', own, 'renewed', now - lease)
+  return {}
+end
+
 function fenced.commit(stored)
   local taken = 0
   if stored > tonumber(ARGV[FIRST]) then return refuse('late') end -- its caller gave up on it, and has gone on

@@ -97,19 +97,38 @@ func (s *Seat) Close() error {
 	return nil
 }
 
+// Resign is for after Close, once this host sends nothing more. It saves a successor the wait for the lease, if Redis answers.
+func (s *Seat) Resign() {
+	ctx, cancel := context.WithTimeout(context.Background(), s.lease()/beats)
+	defer cancel()
+	_, _ = s.cluster.run(ctx, s.tenure(), "resign")
+}
+
 func (s *Seat) lease() time.Duration { return s.cluster.options.Lease }
 
 func (s *Seat) tenure() tenure { return tenure{s.began, s.acknowledged.Load()} }
 
+// run returns as soon as the seat ends, so that a silent Redis does not hold up a node that is fenced. The client heeds only deadlines.
 func (s *Seat) run(ctx context.Context, t tenure, operation string, args ...any) ([]string, error) {
 	if cause := context.Cause(s.ctx); cause != nil {
 		return nil, cause
 	}
-	reply, err := s.cluster.run(ctx, t, operation, args...)
-	if errors.Is(err, ErrSuperseded) {
-		s.end(err)
+	var reply []string
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		reply, err = s.cluster.run(ctx, t, operation, args...)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		if errors.Is(err, ErrSuperseded) {
+			s.end(err)
+		}
+		return reply, err
+	case <-s.ctx.Done():
+		return nil, context.Cause(s.ctx)
 	}
-	return reply, err
 }
 
 // step is run for what must take no longer than half a lease.

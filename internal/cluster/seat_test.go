@@ -61,7 +61,10 @@ func TestOnlyForceTakesASeatThatIsRenewed(t *testing.T) {
 	if wantError(t, err, ErrHeld); !testutil.Must(standby.HeldElsewhere(t.Context())) {
 		t.Error("the standby does not see the holder")
 	}
-	testutil.Must(r.open(seatA, "one").Take(t.Context(), false)).Close()
+	again := testutil.Must(r.open(seatA, "one").Take(t.Context(), false))
+	again.Close()
+	again.Resign()
+	testutil.Must(r.open(seatA, "three").Take(t.Context(), false)).Close()
 
 	r.options.Lease = shortLease
 	standby = r.open(seatA, "two")

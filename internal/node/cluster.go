@@ -149,8 +149,10 @@ func (n *Node) fenceCause() error {
 // fence drops all that the node has, in the kernel too, without a word to handsets, the core or the store. The tunnels are another's.
 func (n *Node) fence() error {
 	began, cause := time.Now(), n.fenceCause()
-	n.options.tenure.Close()
-	_ = n.Leave() // the store complains of what it could not commit
+	go n.options.tenure.Close()                          // so that nothing waits for the store
+	if _ = n.Leave(); errors.Is(cause, errAddressGone) { // the store complains of what it could not commit
+		n.options.tenure.Resign()
+	}
 	n.options.Log.Error("gateway fenced", "cause", cause, "took", time.Since(began).Round(time.Millisecond))
 	return errFenced
 }

@@ -1,0 +1,357 @@
+package test
+
+import (
+	"bytes"
+	"crypto/x509"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"epdg/aaa/milenage"
+	"epdg/bench/ue"
+	"epdg/ike"
+	"epdg/ike/payload"
+	"epdg/internal/admin"
+	"epdg/internal/lab"
+	"epdg/internal/packet"
+	"epdg/internal/testbed"
+	"epdg/internal/testutil"
+)
+
+// call attaches strongSwan at the pair's address, and has it talk.
+func (s *site) call(server *lab.Host, at netip.Addr) (*testbed.StrongSwan, *testbed.Call) {
+	s.t.Helper()
+	phone := s.gateways[0].attach(testbed.Handset{VIPs: "0.0.0.0"})
+	return phone, testbed.StartCall(s.t, s.Handset, server, at)
+}
+
+func (s *site) callByBreakout() (*testbed.StrongSwan, *testbed.Call) {
+	s.t.Helper()
+	testbed.Run(s.t, s.Server, "ip route add 10.45.0.0/16 via 203.0.113.1")
+	return s.call(s.Server, lab.ServerAddr.IPv4)
+}
+
+// cutOff returns how long the call was silent, to within a tenth of a second.
+func (s *site) cutOff(gateway int, call *testbed.Call) time.Duration {
+	s.t.Helper()
+	began := time.Now()
+	s.connect(gateway, false)
+	call.Talk()
+	return time.Since(began)
+}
+
+// tunnelFrames counts the IKE and ESP that a gateway's host has sent in a capture.
+func tunnelFrames(b *bed, capture *testbed.Capture) (count int) {
+	own := testutil.Must(b.Gateway.Netlink.LinkByName("swu")).Attrs().HardwareAddr
+	for _, frame := range capture.Frames() {
+		var flow packet.Flow
+		if bytes.Equal(frame[6:12], own) && flow.Parse(frame[14:]) && (flow.Protocol == packet.ESP || flow.Protocol == packet.UDP && flow.SourcePort%4000 == 500) {
+			count++
+		}
+	}
+	return count
+}
+
+func wantOneAttach(t *testing.T, phone *testbed.StrongSwan) {
+	t.Helper()
+	if lines := phone.Log.Lines("initiating IKE_SA"); len(lines) != 1 {
+		t.Errorf("got %q, want one attach", lines)
+	}
+}
+
+func TestAStandbyTakesOverFromANodeThatIsCutOff(t *testing.T) {
+	s := newSite(t, 0)
+	s.startPair(modes[0])
+	old, next := s.gateways[0], s.gateways[1]
+	if status := next.status(); !status.Standby || status.Ready || next.probe("/healthz")+next.probe("/readyz")+next.probe("/eligible") != "200503200" {
+		t.Errorf("the standby has %+v, or fails its checks", status)
+	}
+	wantContains(t, next.epdg("check"), "redis", "it answers")
+	next.epdg("reload")
+	phone, call := s.callByBreakout()
+	before := old.tunnel()
+
+	// A router with a stale route goes on sending the handset's downlink to the old node.
+	testbed.Run(t, s.Services, "ip route add 10.45.0.0/16 via", ownCore(0).String())
+	stray := testbed.ListenUDP(t, s.Services, netip.MustParseAddrPort("203.0.113.254:0"))
+	sentByOld := func() int {
+		capture := testbed.StartCapture(t, s.switches, "access-0")
+		for range 100 {
+			testutil.Must(stray.WriteToUDPAddrPort([]byte("downlink"), netip.AddrPortFrom(before.IPv4, 9)))
+			time.Sleep(10 * time.Millisecond)
+		}
+		return tunnelFrames(old, capture)
+	}
+	if sent := sentByOld(); sent < 100 {
+		t.Fatalf("the capture shows only %d packets of a gateway that works", sent)
+	}
+
+	t.Logf("the call was silent for %s", s.cutOff(0, call).Round(10*time.Millisecond))
+	if after := next.tunnel(); after.ID != before.ID || after.IPv4 != before.IPv4 {
+		t.Errorf("%+v has become %+v", before, after)
+	}
+	old.gateway.Await(t, "gateway fenced", "cut off")
+	since := testbed.StartCapture(t, s.switches, "access-0")
+	s.connect(0, true)
+	sentByOld()
+	testutil.Eventually(t, "the old node is a standby in good order", func() bool { return old.probe("/eligible") == "200" })
+	call.Talk()
+	phone.Must("--rekey", "--ike", "phone")
+	call.Talk()
+	if sent := tunnelFrames(old, since); sent > 0 {
+		t.Errorf("the old node has sent %d packets of IKE or ESP", sent)
+	}
+	if old.hasDatapath() {
+		t.Error("the old node has left its datapath in the kernel")
+	}
+	s.wantNothingReadable(phone)
+
+	// A process that stays dead loses the addresses too. Its successor clears away what it has left.
+	next.gateway.Kill()
+	old.gateway.AwaitCount(t, 2, "gateway ready")
+	call.Talk()
+	s.launch(next)
+	next.gateway.Await(t, "standing by")
+	testutil.Eventually(t, "the dead process's datapath is gone", func() bool { return !next.hasDatapath() })
+	old.awaitTunnels(1)
+	wantOneAttach(t, phone)
+}
+
+func (b *bed) hasDatapath() bool {
+	links := testbed.Run(b.t, b.Gateway, "ip link")
+	return strings.Contains(links, "epdg") || strings.Contains(links, "xdp")
+}
+
+func TestANodeWithTheAddressAloneTakesNothing(t *testing.T) {
+	s := newSite(t, 0)
+	holder, other := s.gateways[0], s.gateways[1]
+	for _, b := range s.gateways {
+		testbed.Run(t, b.Gateway, "ip address add 192.0.2.1/24 dev swu")
+		s.configure(b, modes[0])
+	}
+	s.launch(holder)
+	holder.gateway.Await(t, "gateway ready")
+	s.launch(other)
+	if other.gateway.Await(t, "standing by", "another host holds the seat"); other.probe("/eligible") != "503" {
+		t.Error("keepalived is not told to take the address away")
+	}
+
+	// Neither a second process nor another cluster key disturbs the holder.
+	second := &bed{Network: holder.Network, t: t, config: filepath.Join(t.TempDir(), "epdg.yaml")}
+	s.configure(second, modes[0], "127.0.0.1:9102", "127.0.0.1:9103")
+	output, _ := testbed.Try(t, second.Gateway, program(), "run", "-c", second.config)
+	wantContains(t, output, "swu.addresses", "address already in use")
+	testbed.WriteFile(t, second.file("cluster.key"), bytes.Repeat([]byte("x"), 32))
+	output, _ = testbed.Try(t, second.Gateway, program(), "run", "-c", second.config)
+	if wantContains(t, output, "state.redis", "another cluster key"); !holder.status().Ready {
+		t.Error("the holder has been disturbed")
+	}
+
+	testbed.Run(t, holder.Gateway, "ip address delete 192.0.2.1/24 dev swu")
+	holder.gateway.Await(t, "gateway fenced", "address has left")
+	other.gateway.Await(t, "gateway ready")
+	testbed.Run(t, holder.Gateway, "ip address add 192.0.2.1/24 dev swu") // its coming is another matter
+	other.gateway.Await(t, "gateway fenced", "another node has taken the seat")
+	other.gateway.AwaitCount(t, 2, "standing by", "another host holds the seat")
+	other.epdg("drain")
+	testutil.Eventually(t, "the drained standby has ended", other.gateway.Exited)
+}
+
+// wantNothingReadable looks for the IMSI, and for each key that strongSwan has exported.
+func (s *site) wantNothingReadable(phone *testbed.StrongSwan) {
+	s.t.Helper()
+	var all string
+	for key := range strings.FieldsSeq(s.askRedis("KEYS", "*")) {
+		all += key + s.askRedis("DUMP", key)
+	}
+	secrets := []string{kit().Subscribers[0].IMSI, `"IKE"`}
+	for _, file := range testutil.Must(filepath.Glob(filepath.Join(phone.KeyDir(), "*"))) {
+		for _, key := range regexp.MustCompile(`[0-9a-f]{32,}`).FindAllString(string(testutil.Must(os.ReadFile(file))), -1) {
+			secrets = append(secrets, key, string(testutil.Must(hex.DecodeString(key))))
+		}
+	}
+	if wantContains(s.t, all, "epdg:records:192.0.2.1", "ordinary ims"); len(secrets) < 10 {
+		s.t.Error("strongSwan's keys were not found")
+	}
+	if slices.ContainsFunc(secrets, func(secret string) bool { return strings.Contains(all, secret) }) {
+		s.t.Error("a key, an IMSI or a record is readable in Redis")
+	}
+}
+
+// phone is a soft handset that can fall silent.
+type phone struct {
+	*ue.Connection
+	link ue.Link
+}
+
+func (s *site) try(gateway, subscriber int, r ue.Request) (phone, error) {
+	link := s.gateways[gateway].newLink()
+	station := ue.NewStation(ue.Generic(), link)
+	s.t.Cleanup(func() {
+		phone{link: link}.vanish() // so that it waits for no gateway
+		go station.Close()
+	})
+	r.Gateway, r.Authorities = ue.Gateway{Addr: ownSWu(gateway)}, []*x509.Certificate{kit().Authority}
+	r.Subscriber = ue.Subscriber{IMSI: siteIMSI(subscriber), USIM: milenage.NewUSIM(kit().Subscribers[0].Key, 0)}
+	conn, err := station.Attach(s.t.Context(), r)
+	return phone{conn, link}, err
+}
+
+func (p phone) vanish() {
+	p.link.IKE.Close()
+	p.link.NAT.Close()
+}
+
+func (s *site) attach(gateway, subscriber int, r ue.Request) phone {
+	s.t.Helper()
+	p, err := s.try(gateway, subscriber, r)
+	testutil.OK(s.t, err)
+	return p
+}
+
+func isRefusal(err error, notifies ...payload.NotifyType) bool {
+	refusal, is := errors.AsType[*ike.PeerError](err)
+	return is && slices.Contains(notifies, refusal.Type)
+}
+
+func (s *site) refused(gateway, subscriber int, r ue.Request, want payload.NotifyType) {
+	s.t.Helper()
+	if _, err := s.try(gateway, subscriber, r); !isRefusal(err, want) {
+		s.t.Fatalf("got %v, want %s", err, want)
+	}
+}
+
+func (s *site) tunnels(q admin.Query) (all [2][]admin.Tunnel) {
+	for i, b := range s.gateways {
+		all[i] = testutil.Must(b.admin().Tunnels(s.t.Context(), q))
+	}
+	return all
+}
+
+func (s *site) awaitCounts(subscriber, first, second int) {
+	s.t.Helper()
+	testutil.Eventually(s.t, fmt.Sprintf("subscriber %d has %d and %d tunnels", subscriber, first, second), func() bool {
+		all := s.tunnels(admin.Query{IMSI: siteIMSI(subscriber)})
+		return len(all[0]) == first && len(all[1]) == second
+	})
+}
+
+var sharedAPNs = []string{
+	"\nswu:\n", "\nlimits: {tunnels: 1000, pdn_connections_per_ue: 2}\nswu:\n  probe_timeout: 1s\n",
+	"    ipv4_pool: 10.45.0.0/16", "    when_full: reject\n    ipv4_pool: 10.45.0.0/26",
+	"\napns:\n", `
+apns:
+  - {name: probed, ipv4_pool: 10.46.0.0/24, ipv6_pool: "2001:db8:46::/56"}
+  - {name: replaced, ipv4_pool: 10.47.0.0/24, when_full: replace_oldest}
+  - {name: sos, ipv4_pool: 10.48.0.0/16}
+`,
+}
+
+func TestGatewaysShareLimitsAndPools(t *testing.T) {
+	const racers = 16
+	s := newSite(t, 2*racers)
+	s.startTwoSeats(sharedAPNs...)
+	ims, probed, replaced := ue.Request{APN: "ims"}, ue.Request{APN: "probed"}, ue.Request{APN: "replaced"}
+
+	var race sync.WaitGroup
+	for n := range 2 * racers {
+		race.Go(func() {
+			if _, err := s.try(n%2, racers+n/2, ims); err != nil && !isRefusal(err, payload.PDNConnectionRejection) {
+				t.Error(err)
+			}
+		})
+	}
+	race.Wait()
+	all, seen := s.tunnels(admin.Query{}), map[string]bool{}
+	for _, tunnel := range slices.Concat(all[:]...) {
+		seen[tunnel.IMSI], seen[tunnel.IPv4.String()] = true, true
+	}
+	if len(all[0])+len(all[1]) != racers || len(seen) != 2*racers {
+		t.Fatalf("%d subscribers have raced for one tunnel each, and got %+v", racers, all)
+	}
+
+	// The limit for all APNs, which an emergency is outside of.
+	s.attach(0, 0, ims)
+	s.attach(0, 0, probed)
+	s.refused(1, 0, replaced, payload.MaxConnectionReached)
+	s.attach(1, 0, ue.Request{Emergency: true})
+
+	// A probe spares a tunnel that answers, and no other.
+	first := s.attach(0, 1, probed)
+	s.refused(1, 1, probed, payload.PDNConnectionRejection)
+	first.vanish()
+	s.attach(1, 1, probed)
+	s.awaitCounts(1, 0, 1)
+
+	// A successor gets its predecessor's address, here or there.
+	first = s.attach(0, 2, replaced)
+	replaced.Handover = []netip.Addr{first.IPv4}
+	for _, gateway := range []int{1, 1} {
+		if second := s.attach(gateway, 2, replaced); second.IPv4 != first.IPv4 {
+			t.Errorf("%s has become %s", first.IPv4, second.IPv4)
+		}
+	}
+	s.awaitCounts(2, 0, 1)
+	s.attach(0, 3, ims)
+	s.attach(1, 3, ue.Request{APN: "ims", InitialContact: true})
+	s.awaitCounts(3, 0, 1)
+
+	// A dead gateway's tunnel is as good as silent.
+	s.attach(0, 4, probed)
+	s.gateways[0].gateway.Kill()
+	s.attach(1, 4, probed)
+	s.launch(s.gateways[0])
+	s.gateways[0].gateway.Await(t, "gateway ready")
+	s.awaitCounts(4, 0, 1)
+}
+
+func TestLosingRedisDropsNoTunnel(t *testing.T) {
+	s := newSite(t, 2)
+	s.startTwoSeats(sharedAPNs...)
+	first, ims := s.gateways[0], ue.Request{APN: "ims"}
+	testbed.Run(t, s.Server, "ip route add 10.45.0.0/16 via", ownCore(0).String())
+	phone := first.attach(testbed.Handset{Gateway: ownSWu(0).String(), VIPs: "0.0.0.0", Selectors: "203.0.113.0/24"})
+	s.attach(0, 0, ims)
+	call := testbed.StartCall(t, s.Handset, s.Server, lab.ServerAddr.IPv4)
+
+	s.redis.Kill()
+	first.gateway.Await(t, "the lease was not renewed")
+	s.refused(0, 1, ims, payload.NetworkFailure)
+	s.attach(0, 1, ue.Request{Emergency: true})
+	time.Sleep(1500 * time.Millisecond) // the lease lapses
+	if first.probe("/readyz")+first.probe("/eligible") != "503200" {
+		t.Error("without Redis it must not be ready, and must keep its addresses")
+	}
+	call.WantNoLoss()
+	phone.Must("--rekey", "--child", "default")
+	phone.AwaitCount(t, 2, "CHILD_SA", "established")
+
+	s.startRedis()
+	testutil.Eventually(t, "Redis has everything again", func() bool {
+		return s.askRedis("HLEN", "epdg:records:192.0.2.11") == "3" && s.askRedis("HLEN", "epdg:addresses") == "3" && first.status().Ready && s.gateways[1].status().Ready
+	})
+	s.refused(1, 0, ims, payload.PDNConnectionRejection)
+	s.attach(1, 1, ims)
+
+	// What it has saved again is fit to restart from.
+	first.gateway.Kill()
+	s.launch(first)
+	first.gateway.Await(t, "tunnels restored", "tunnels=3")
+	testbed.StartCall(t, s.Handset, s.Server, lab.ServerAddr.IPv4).Stop()
+	wantOneAttach(t, phone)
+
+	// And a handset that a drain redirects is let in, though the APN is full.
+	first.epdg("drain", "--no-wait")
+	testutil.Eventually(t, "strongSwan is at the other gateway", func() bool {
+		return len(s.tunnels(admin.Query{IMSI: kit().Subscribers[0].IMSI})[1]) == 1
+	})
+}
