@@ -161,7 +161,7 @@ type Datapath struct {
 type Admin struct {
 	// For the commands and the API, with mode 0600.
 	Socket Path `yaml:"socket" default:"/run/epdg/admin.sock"`
-	// Host and port for `/metrics`, `/healthz` and `/readyz`. Default: off.
+	// Host and port for `/metrics`, `/healthz`, `/readyz` and `/eligible`. Default: off.
 	Listen string `yaml:"listen"`
 	// How many recent failures of each kind are kept.
 	Failures int `yaml:"failures" default:"1000" range:"0..100000"`

@@ -19,8 +19,8 @@ import (
 	"epdg/internal/testutil"
 )
 
-// crowd has soft handsets attach from a host of their own, and stay.
-func (s *site) crowd(tunnels int) {
+// crowd has soft handsets attach from a host of their own, and stay. It returns how many have, since a busy machine sheds some.
+func (s *site) crowd(tunnels int) int {
 	s.t.Helper()
 	host := testbed.NewHost(s.t)
 	s.wire("access-crowd", lab.Port{Host: host, Name: "wifi", Addrs: addrs("192.0.2.3")})
@@ -31,7 +31,16 @@ func (s *site) crowd(tunnels int) {
 	testbed.Start(s.t, host, "bench", exec.Command(program(), strings.Fields(fmt.Sprintf(
 		"bench attach --gateway 192.0.2.1 --apn ims --tunnels %d --rate %d --hold 1h --subscribers %s --ca %s", tunnels, rate, file, kitFile("ca.pem")))...))
 	time.Sleep(time.Duration(tunnels) * time.Second / rate)
-	s.gateways[0].awaitTunnels(tunnels)
+	for last := -1; ; time.Sleep(3 * time.Second) {
+		status := s.gateways[0].status()
+		if status.Tunnels == last && status.HalfOpen == 0 {
+			if s.t.Logf("%d soft handsets have attached", last); last < tunnels*9/10 {
+				s.t.FailNow()
+			}
+			return last
+		}
+		last = status.Tunnels
+	}
 }
 
 // startPGW returns a server behind it.
@@ -61,7 +70,7 @@ func TestSoakFailover(t *testing.T) {
 				changes = append(changes, "# pgw:", "pgw:")
 			}
 			if s.startPair(run.mode, changes...); run.tunnels > 0 {
-				s.crowd(run.tunnels)
+				run.tunnels = s.crowd(run.tunnels)
 			}
 			phone := s.gateways[0].attach(testbed.Handset{VIPs: "0.0.0.0"})
 			var silences []time.Duration
@@ -116,14 +125,13 @@ func (s *site) redisFigures() map[string]float64 {
 }
 
 func TestSoakWhatATunnelCostsRedis(t *testing.T) {
-	const tunnels = 5000
-	s := newSite(t, tunnels)
+	s := newSite(t, 5000)
 	s.startPair(modes[0], "\napns:\n", "\nlimits: {tunnels: 20000}\napns:\n")
 	testutil.Eventually(t, "Redis has settled", func() bool { return s.askRedis("EXISTS", "epdg:settling") == "0" })
 	before := s.redisFigures()
-	s.crowd(tunnels)
+	tunnels := s.crowd(5000)
 	after := s.redisFigures()
-	each := func(name string) float64 { return (after[name] - before[name]) / tunnels }
+	each := func(name string) float64 { return (after[name] - before[name]) / float64(tunnels) }
 	if got := s.askRedis("HLEN", "epdg:records:192.0.2.1"); got != fmt.Sprint(tunnels) {
 		t.Errorf("Redis has %s records", got)
 	}

@@ -61,13 +61,6 @@ func tunnelFrames(b *bed, capture *testbed.Capture) (count int) {
 	return count
 }
 
-func wantOneAttach(t *testing.T, phone *testbed.StrongSwan) {
-	t.Helper()
-	if lines := phone.Log.Lines("initiating IKE_SA"); len(lines) != 1 {
-		t.Errorf("got %q, want one attach", lines)
-	}
-}
-
 func TestAStandbyTakesOverFromANodeThatIsCutOff(t *testing.T) {
 	s := newSite(t, 0)
 	s.startPair(modes[0])

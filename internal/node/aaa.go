@@ -53,7 +53,7 @@ func (n *Node) startAAA(g *gateway.Options) (err error) {
 		Timeout: c.AAA.Timeout, Watchdog: c.AAA.Watchdog, Tries: c.AAA.Tries, Timeouts: c.AAA.Timeouts, Redirects: c.AAA.Redirects, Reconnect: c.AAA.Reconnect,
 		Dial: n.options.Dial, Log: n.options.Log,
 	})
-	n.core.undoWithin(c, n.unlessFenced(g.AAA.Close))
+	n.core.undoWithin(c, g.AAA.Close)
 	return nil
 }
 

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -148,25 +149,21 @@ func (n *Node) fenceCause() error {
 
 // fence drops all that the node has, in the kernel too, without a word to handsets, the core or the store. The tunnels are another's.
 func (n *Node) fence() error {
-	began, cause := time.Now(), n.fenceCause()
-	go n.options.tenure.Close()                          // so that nothing waits for the store
-	if _ = n.Leave(); errors.Is(cause, errAddressGone) { // the store complains of what it could not commit
+	began, cause, core := time.Now(), n.fenceCause(), n.core
+	// Nothing may wait for a peer until the kernel has stopped sending.
+	go n.options.tenure.Close()
+	go n.AAA.Close(n.options.tenure.fenced)
+	if n.core = nil; n.S2b != nil {
+		n.S2b.Close(n.options.tenure.fenced)
+	} else {
+		n.RADIUS.Close(n.options.tenure.fenced)
+	}
+	_ = n.Leave() // the store complains of what it could not commit
+	n.options.Log.Error("gateway fenced", "cause", cause, "took", time.Since(began).Round(time.Millisecond))
+	if errors.Is(cause, errAddressGone) {
 		n.options.tenure.Resign()
 	}
-	n.options.Log.Error("gateway fenced", "cause", cause, "took", time.Since(began).Round(time.Millisecond))
-	return errFenced
-}
-
-// unlessFenced cuts short a client's wait for its peers.
-func (n *Node) unlessFenced(stop func(context.Context)) func(context.Context) {
-	return func(ctx context.Context) {
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		if n.fenceCause() != nil {
-			cancel()
-		}
-		stop(ctx)
-	}
+	return cmp.Or(core.Close(), errFenced)
 }
 
 // Ineligible implements [admin.Gateway].

@@ -52,7 +52,7 @@ func (n *Node) startS2b() (*s2b.Client, error) {
 	}
 	local.Conn, local.Restarts = gate(local.Conn, n.restored), n.start.Restarts
 	client := NewS2bClient(c, local)
-	n.core.undoWithin(c, n.unlessFenced(client.Close))
+	n.core.undoWithin(c, client.Close)
 	return client, nil
 }
 

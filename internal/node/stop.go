@@ -81,7 +81,10 @@ func (n *Node) stopGateway(leave bool) (err error) {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), n.options.Files.Config.StopTimeout)
 	defer cancel()
-	if n.unlessFenced(stop)(ctx); n.outcome.Done {
+	if n.fenceCause() != nil {
+		cancel() // no handset will answer
+	}
+	if stop(ctx); n.outcome.Done {
 		err = errors.Join(err, n.routePools(nil)) // with their blackholes
 	}
 	return err
