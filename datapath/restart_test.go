@@ -39,8 +39,11 @@ func meanwhile(t *testing.T, exchange, change func()) {
 	defer call.Wait()
 	defer over.Store(true)
 	call.Go(func() {
-		for exchange(); !over.Load() && !t.Failed(); exchange() {
-			time.Sleep(time.Millisecond)
+		for last := false; !last && !t.Failed(); {
+			began := time.Now()
+			last = over.Load()
+			exchange()
+			time.Sleep(min(time.Since(began), 100*time.Millisecond)) // leaves an emulated processor time for the change
 		}
 	})
 	change()
