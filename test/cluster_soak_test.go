@@ -3,6 +3,7 @@
 package test
 
 import (
+	"flag"
 	"fmt"
 	"net/netip"
 	"os"
@@ -19,6 +20,11 @@ import (
 	"epdg/internal/testutil"
 )
 
+var (
+	crowdSize = flag.Int("crowd", 10_000, "the most soft handsets in a test of several hosts")
+	crowdRate = flag.Int("crowd-rate", 200, "how many of them attach in a second")
+)
+
 // crowd has soft handsets attach from a host of their own, and stay. It returns how many have, since a busy machine sheds some.
 func (s *site) crowd(tunnels int) int {
 	s.t.Helper()
@@ -27,10 +33,10 @@ func (s *site) crowd(tunnels int) int {
 	rows := strings.SplitAfter(string(testutil.Must(os.ReadFile(filepath.Join(s.dir, "subscribers.csv")))), "\n")
 	file := filepath.Join(s.dir, "crowd.csv")
 	testbed.WriteFile(s.t, file, []byte(rows[0]+strings.Join(rows[2:], ""))) // all but strongSwan's
-	const rate = 200
+	rate := *crowdRate
 	testbed.Start(s.t, host, "bench", exec.Command(program(), strings.Fields(fmt.Sprintf(
 		"bench attach --gateway 192.0.2.1 --apn ims --tunnels %d --rate %d --hold 1h --subscribers %s --ca %s", tunnels, rate, file, kitFile("ca.pem")))...))
-	time.Sleep(time.Duration(tunnels) * time.Second / rate)
+	time.Sleep(time.Duration(tunnels) * time.Second / time.Duration(rate))
 	for last := -1; ; time.Sleep(3 * time.Second) {
 		status := s.gateways[0].status()
 		if status.Tunnels == last && status.HalfOpen == 0 {
@@ -60,7 +66,7 @@ func TestSoakFailover(t *testing.T) {
 		mode    string
 		s2b     bool
 		tunnels int
-	}{{"xdp", false, 0}, {"userspace", false, 0}, {"xdp", true, 1000}, {"xdp", false, 10_000}} {
+	}{{"xdp", false, 0}, {"userspace", false, 0}, {"xdp", true, *crowdSize / 10}, {"xdp", false, *crowdSize}} {
 		t.Run(fmt.Sprintf("%s,s2b=%t,others=%d", run.mode, run.s2b, run.tunnels), func(t *testing.T) {
 			s := newSite(t, run.tunnels)
 			server, at, changes := s.Server, lab.ServerAddr.IPv4, []string{"\napns:\n", "\nlimits: {tunnels: 20000}\napns:\n"}
@@ -125,16 +131,16 @@ func (s *site) redisFigures() map[string]float64 {
 }
 
 func TestSoakWhatATunnelCostsRedis(t *testing.T) {
-	s := newSite(t, 5000)
+	s := newSite(t, *crowdSize)
 	s.startPair(modes[0], "\napns:\n", "\nlimits: {tunnels: 20000}\napns:\n")
 	testutil.Eventually(t, "Redis has settled", func() bool { return s.askRedis("EXISTS", "epdg:settling") == "0" })
 	before := s.redisFigures()
-	tunnels := s.crowd(5000)
+	tunnels := s.crowd(*crowdSize)
 	after := s.redisFigures()
 	each := func(name string) float64 { return (after[name] - before[name]) / float64(tunnels) }
 	if got := s.askRedis("HLEN", "epdg:records:192.0.2.1"); got != fmt.Sprint(tunnels) {
 		t.Errorf("Redis has %s records", got)
 	}
 	t.Logf("each tunnel has %.0f octets of Redis's memory; each attach made %.2f calls, with %.1f commands, %.0f octets and %.0f µs of CPU",
-		each("used_memory"), each("cmdstat_evalsha"), each("total_commands_processed"), each("total_net_input_bytes"), 1e6*(each("used_cpu_sys")+each("used_cpu_user")))
+		each("used_memory")-each("mem_clients_normal"), each("cmdstat_evalsha"), each("total_commands_processed"), each("total_net_input_bytes"), 1e6*(each("used_cpu_sys")+each("used_cpu_user")))
 }

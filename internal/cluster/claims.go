@@ -193,7 +193,7 @@ func (s *Seat) mendSome(ids []int64) error {
 		}
 	}
 	s.mu.Unlock()
-	ctx, cancel := context.WithTimeout(s.ctx, s.lease()/2)
+	ctx, cancel := context.WithTimeout(s.ctx, s.cluster.options.Timeout)
 	defer cancel()
 	return s.writeLocked(ctx, "mend", args)
 }

@@ -62,6 +62,8 @@ type Options struct {
 	TLS                                  *tls.Config
 	Key, Prefix                          string
 	Lease                                time.Duration
+	// Timeout bounds each wait for Redis, but for a commit's. A lease lapses whether or not a renewal is still waiting.
+	Timeout time.Duration
 	// Witnesses are pinged to tell the loss of Redis from being cut off. With none, the default routers are.
 	Witnesses []netip.Addr
 	Seat      netip.Addr
@@ -87,7 +89,8 @@ func Open(options Options) *Cluster {
 		Addrs: options.Addresses, MasterName: options.Sentinel, DB: options.Database, TLSConfig: options.TLS,
 		Username: options.Username, Password: options.Password, SentinelPassword: options.SentinelPassword,
 		OnConnect: c.noteServer, Protocol: 2, DisableIdentity: true, MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
-		PoolSize: connections, MaxActiveConns: connections, ContextTimeoutEnabled: true, DialTimeout: options.Lease / 2, DialerRetries: 1, MaxRetries: 1,
+		PoolSize: connections, MaxActiveConns: connections, ContextTimeoutEnabled: true, DialTimeout: options.Timeout, ReadTimeout: options.Timeout,
+		DialerRetries: 1, MaxRetries: 1,
 	}
 	if options.Sentinel != "" {
 		c.client = redis.NewFailoverClient(settings.Failover())

@@ -20,7 +20,7 @@ func (s *Seat) place(id int64) string { return fmt.Sprintf("record %s %d", s.clu
 // each reads one of the seat's hashes in batches. It may pass on an entry twice.
 func (s *Seat) each(kind string, take func(id int64, value string) error) error {
 	for cursor := uint64(0); ; {
-		ctx, cancel := context.WithTimeout(s.ctx, s.lease())
+		ctx, cancel := context.WithTimeout(s.ctx, s.cluster.options.Timeout)
 		pairs, next, err := s.cluster.client.HScan(ctx, s.key(kind), cursor, "", batch).Result()
 		if cancel(); err != nil {
 			return explain(err)

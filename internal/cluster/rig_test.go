@@ -36,7 +36,7 @@ func prepareRig(t *testing.T) *rig {
 	t.Parallel()
 	r := &rig{t: t, at: testbed.FreePort(t)}
 	r.options = Options{
-		Addresses: []string{r.at.String()}, Key: "a cluster key of 32 characters..", Prefix: "epdg", Lease: shortLease,
+		Addresses: []string{r.at.String()}, Key: "a cluster key of 32 characters..", Prefix: "epdg", Lease: shortLease, Timeout: 10 * time.Second,
 		Witnesses: []netip.Addr{r.at.Addr()}, Log: r.log.Logger(),
 	}
 	r.log.ShowOnFailure(t, "cluster")

@@ -131,9 +131,9 @@ func (s *Seat) run(ctx context.Context, t tenure, operation string, args ...any)
 	}
 }
 
-// step is run for what must take no longer than half a lease.
+// step is run within the timeout.
 func (s *Seat) step(ctx context.Context, operation string, args ...any) ([]string, error) {
-	ctx, cancel := context.WithTimeout(ctx, s.lease()/2)
+	ctx, cancel := context.WithTimeout(ctx, s.cluster.options.Timeout)
 	defer cancel()
 	return s.run(ctx, s.tenure(), operation, args...)
 }
@@ -198,7 +198,7 @@ func (s *Seat) reclaim(before tenure) error {
 	if s.tenure() != before {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(s.ctx, s.lease()/2)
+	ctx, cancel := context.WithTimeout(s.ctx, s.cluster.options.Timeout)
 	defer cancel()
 	return s.reclaimLocked(ctx)
 }

@@ -169,7 +169,8 @@ func (g *Gateway) Answer(r cluster.Request) (ended bool) {
 		return false
 	}
 	t := tunnels[i]
-	leaving := g.closing.Load() && !t.isEmergency() || t.awaitsSuccessor(t.hasOneOf(r.Wanted))
+	draining := g.closing.Load() && g.ctx.Err() == nil // in a stop, the tunnel may be meant to stay
+	leaving := draining && !t.isEmergency() || t.awaitsSuccessor(t.hasOneOf(r.Wanted))
 	if !leaving && (r.Demand == cluster.IfLeaving || r.Demand == cluster.IfSilent && t.conn.Probe(g.current.Load().Config.SWu.ProbeTimeout)) {
 		return false
 	}

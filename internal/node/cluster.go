@@ -37,7 +37,7 @@ func openCluster(files *Files, log *slog.Logger) (*cluster.Cluster, error) {
 	return cluster.Open(cluster.Options{
 		Addresses: r.Addresses, Sentinel: r.Sentinel, SentinelPassword: string(r.SentinelPassword), Username: r.Username, Password: string(r.Password),
 		Database: r.Database, TLS: files.RedisTLS, Key: string(r.Key), Prefix: r.Prefix, Lease: r.Lease, Witnesses: r.Witnesses,
-		Seat: files.Config.SWu.Addresses[0], Host: host, Log: log,
+		Timeout: files.Config.State.Timeout, Seat: files.Config.SWu.Addresses[0], Host: host, Log: log,
 	}), nil
 }
 

@@ -74,7 +74,7 @@ func (s *standby) await(signals <-chan os.Signal) (*Node, error) {
 // try forces the holder out only if the addresses have just come, which is keepalived's word. They may be left over from a partition.
 func (s *standby) try() (*Node, error) {
 	c := s.current().Files.Config
-	ctx, cancel := context.WithTimeout(context.Background(), c.State.Redis.Lease/2)
+	ctx, cancel := context.WithTimeout(context.Background(), c.State.Timeout)
 	defer cancel()
 	missing, arrived := s.floating.state()
 	elsewhere, err := s.cluster.HeldElsewhere(ctx)
