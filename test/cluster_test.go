@@ -230,11 +230,11 @@ func (s *site) tunnels(q admin.Query) (all [2][]admin.Tunnel) {
 	return all
 }
 
-func (s *site) awaitCounts(subscriber, first, second int) {
+func (s *site) awaitMoved(subscriber int) {
 	s.t.Helper()
-	testutil.Eventually(s.t, fmt.Sprintf("subscriber %d has %d and %d tunnels", subscriber, first, second), func() bool {
+	testutil.Eventually(s.t, fmt.Sprintf("subscriber %d has one tunnel, at the second gateway", subscriber), func() bool {
 		all := s.tunnels(admin.Query{IMSI: siteIMSI(subscriber)})
-		return len(all[0]) == first && len(all[1]) == second
+		return len(all[0]) == 0 && len(all[1]) == 1
 	})
 }
 
@@ -283,7 +283,7 @@ func TestGatewaysShareLimitsAndPools(t *testing.T) {
 	s.refused(1, 1, probed, payload.PDNConnectionRejection)
 	first.vanish()
 	s.attach(1, 1, probed)
-	s.awaitCounts(1, 0, 1)
+	s.awaitMoved(1)
 
 	// A successor gets its predecessor's address, here or there.
 	first = s.attach(0, 2, replaced)
@@ -293,10 +293,10 @@ func TestGatewaysShareLimitsAndPools(t *testing.T) {
 			t.Errorf("%s has become %s", first.IPv4, second.IPv4)
 		}
 	}
-	s.awaitCounts(2, 0, 1)
+	s.awaitMoved(2)
 	s.attach(0, 3, ims)
 	s.attach(1, 3, ue.Request{APN: "ims", InitialContact: true})
-	s.awaitCounts(3, 0, 1)
+	s.awaitMoved(3)
 
 	// A dead gateway's tunnel is as good as silent.
 	s.attach(0, 4, probed)
@@ -304,7 +304,7 @@ func TestGatewaysShareLimitsAndPools(t *testing.T) {
 	s.attach(1, 4, probed)
 	s.launch(s.gateways[0])
 	s.gateways[0].gateway.Await(t, "gateway ready")
-	s.awaitCounts(4, 0, 1)
+	s.awaitMoved(4)
 }
 
 func TestLosingRedisDropsNoTunnel(t *testing.T) {

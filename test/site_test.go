@@ -102,12 +102,10 @@ func (s *site) askRedis(args ...string) string {
 	return strings.TrimSpace(testbed.Run(s.t, s.Services, "redis-cli -h 203.0.113.21 -a change-me --no-auth-warning --raw", args...))
 }
 
-func (s *site) serve(host *lab.Host, command, settings string) *testbed.Process {
+func (s *site) serve(host *lab.Host, command, settings string) {
 	file := filepath.Join(s.dir, command+".yaml")
 	testbed.WriteFile(s.t, file, []byte(settings+"\nstate: {dir: state}"))
-	p := testbed.Start(s.t, host, "epdg "+command, exec.Command(program(), command, "-c", file))
-	p.Await(s.t, " ready")
-	return p
+	testbed.Start(s.t, host, "epdg "+command, exec.Command(program(), command, "-c", file)).Await(s.t, " ready")
 }
 
 // configure writes the example's files for a gateway, with pairs of text to replace.

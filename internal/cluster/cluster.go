@@ -34,11 +34,12 @@ var (
 	ErrUnavailable = errors.New("state.redis is unavailable")
 	// ErrHeld says that another host has the seat, and renews its lease.
 	ErrHeld = errors.New("another host holds the seat")
-	// ErrSuperseded and ErrCutOff are why a [Seat] is lost.
+	// ErrSuperseded is one way to lose a [Seat].
 	ErrSuperseded = errors.New("another node has taken the seat")
-	ErrCutOff     = errors.New("the lease has lapsed and the witnesses are silent, so this host is cut off")
+	// ErrCutOff is the other.
+	ErrCutOff = errors.New("the lease has lapsed and the witnesses are silent, so this host is cut off")
 
-	// ErrClosed is why one ends otherwise.
+	// ErrClosed is why one ends that was not lost.
 	ErrClosed = errors.New("the seat has been given up")
 
 	errForgotten = fmt.Errorf("%w: it has lost writes", ErrUnavailable)
