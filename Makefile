@@ -32,7 +32,7 @@ test-guest: tools
 SOAK ?= Soak
 
 soak: tools
-	go test -tags soak -p 1 -count 1 -timeout 2h -v -run '$(SOAK)' ./bench/... ./test
+	go test -tags soak -p 1 -count 1 -timeout 2h -v -run '$(SOAK)' ./ike ./datapath ./bench/... ./test
 
 tools:
 	@scripts/install-tools
@@ -47,7 +47,7 @@ lint: $(LINT)
 	$(LINT) run ./...
 	go vet ./...
 	$(LINT) run --build-tags guest ./internal/testbed ./datapath ./test
-	$(LINT) run --build-tags soak ./bench/... ./test
+	$(LINT) run --build-tags soak ./...
 	CGO_ENABLED=0 go build -trimpath ./...
 
 $(LINT):

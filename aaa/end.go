@@ -97,8 +97,13 @@ func (e ending) send() {
 	}
 	c.AwaitPeers(c.ctx) // the first that is up may not be the session's
 	s.mu.Lock()
-	avps := s.withClassesLocked(diameter.TerminationCause.With(uint32(e.cause)))
-	s.mu.Unlock()
+	avps, answering := s.withClassesLocked(diameter.TerminationCause.With(uint32(e.cause))), s.answering
+	if s.mu.Unlock(); answering != nil {
+		select {
+		case <-answering:
+		case <-time.After(time.Second): // its connection has failed
+		}
+	}
 	if _, err := s.request(c.ctx, diameter.SessionTermination, avps); err != nil {
 		c.options.Log.Debug("the AAA server was not told that a session ended", "session", s.id, "cause", err)
 	}

@@ -11,7 +11,8 @@ import (
 
 // savedSession is a stored format: fields may be added, and none may change.
 type savedSession struct {
-	ID, User, APN     string
+	ID, APN           string
+	User              []byte // which need not be UTF-8
 	Address           netip.Addr
 	Emergency, Closed bool     `json:",omitzero"`
 	Host, Realm       string   `json:",omitzero"` // the server's
@@ -23,7 +24,7 @@ func (s *Session) Save() json.RawMessage {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	saved := savedSession{
-		ID: s.id, User: s.access.User, APN: s.access.APN, Address: s.access.Address, Emergency: s.access.Emergency,
+		ID: s.id, User: []byte(s.access.User), APN: s.access.APN, Address: s.access.Address, Emergency: s.access.Emergency,
 		Closed: !s.open, Host: s.server.Host, Realm: s.server.Realm,
 	}
 	for _, class := range s.classes {
@@ -41,7 +42,7 @@ func (c *Client) Restore(state json.RawMessage, listener tap.Listener) (*Session
 	}
 	s := &Session{
 		client: c, id: saved.ID, open: !saved.Closed, server: diameter.Identity{Host: saved.Host, Realm: saved.Realm},
-		access: Access{User: saved.User, APN: saved.APN, Address: saved.Address, Emergency: saved.Emergency, Listener: listener},
+		access: Access{User: string(saved.User), APN: saved.APN, Address: saved.Address, Emergency: saved.Emergency, Listener: listener},
 	}
 	for _, class := range saved.Classes {
 		s.classes = append(s.classes, string(class))

@@ -32,18 +32,19 @@ type Session struct {
 	client *Client
 	id     string
 
-	mu      sync.Mutex
-	access  Access
-	claimed string            // the IMSI in the handset's first identity, until it gives another
-	renamed bool              // access.User is not all that the handset has called itself, nor yet the server's word
-	server  diameter.Identity // once it has answered
-	via     *peer
-	state   string   // to be echoed in the next request
-	classes []string // to be echoed in the last
-	device  Device
-	watcher Watcher
-	missed  demand // while there was no watcher
-	open    bool   // the server may hold state, so it must be told of the end
+	mu        sync.Mutex
+	access    Access
+	claimed   string            // the IMSI in the handset's first identity, until it gives another
+	renamed   bool              // access.User is not all that the handset has called itself, nor yet the server's word
+	server    diameter.Identity // once it has answered
+	via       *peer
+	state     string   // to be echoed in the next request
+	classes   []string // to be echoed in the last
+	device    Device
+	watcher   Watcher
+	answering chan struct{} // closed once an ASR has its answer
+	missed    demand        // while there was no watcher
+	open      bool          // the server may hold state, so it must be told of the end
 }
 
 // Limits on what a server can make a session hold.

@@ -2,7 +2,7 @@ package aaa
 
 import "epdg/aaa/internal/diameter"
 
-// Watcher is told what the server wants of a session, once the server has its answer. Its methods may block.
+// Watcher is told what the server wants of a session: of an abort before the server has its answer, and of the rest after. Its methods may block.
 type Watcher interface {
 	// Abort is to end the tunnel (TS 29.273 7.1.2.4).
 	Abort()
@@ -42,7 +42,20 @@ func (c *Client) handle(request *diameter.Message) *diameter.Message {
 	}
 	answer := request.Answer(diameter.Success)
 	answer.Then = func() { s.pass(wanted) }
+	if wanted == abort {
+		answer.Then = s.abortFirst()
+	}
 	return answer
+}
+
+// abortFirst ends the tunnel before the server is told so, since a crash must not bring that back. The STR waits for answered (RFC 6733 8.5).
+func (s *Session) abortFirst() (answered func()) {
+	gate := make(chan struct{})
+	s.mu.Lock()
+	s.answering = gate
+	s.mu.Unlock()
+	s.pass(abort)
+	return func() { close(gate) }
 }
 
 // demand is what a server has asked for. Each makes those before it needless.

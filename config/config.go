@@ -133,7 +133,7 @@ type Limits struct {
 	EAPRounds int `yaml:"eap_rounds" default:"32" range:"2..256"`
 	// IKE_SA_INIT requests that wait to be looked at. More are dropped.
 	InitQueue int `yaml:"init_queue" default:"1024" range:"1..65536" reload:"restart"`
-	// Key exchanges that may wait before IKE_SA_INITs are [shed](reliability.md#overload). Sources with no unfinished attaches get four times as many.
+	// Key exchanges of doubted sources that may wait before more are [shed](reliability.md#overload). Others get four times as many.
 	KeyExchangeBacklog int `yaml:"key_exchange_backlog" default:"256" range:"1..65536"`
 	// Attaches that may wait for a signature, the AAA server, a PGW or the store. Past it, notify 10500 with a back-off, but not for an emergency.
 	AttachBacklog int `yaml:"attach_backlog" default:"1024" range:"1..1000000"`

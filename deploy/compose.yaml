@@ -20,6 +20,7 @@ services:
     volumes:
       - ./etc:/etc/epdg:ro
       - state:/var/lib/epdg
+      - /sys/fs/bpf:/sys/fs/bpf # so that a new container takes over the kernel's tables
 
 volumes:
   state:

@@ -65,6 +65,7 @@ spec:
             - {name: etc, mountPath: /etc/epdg, readOnly: true}
             - {name: run, mountPath: /run/epdg}
             - {name: state, mountPath: /var/lib/epdg}
+            - {name: bpf, mountPath: /sys/fs/bpf} # so that a new pod takes over the kernel's tables
             - {name: tun, mountPath: /dev/net/tun}
       volumes:
         - name: etc
@@ -77,5 +78,7 @@ spec:
           emptyDir: {medium: Memory}
         - name: state
           hostPath: {path: /var/lib/epdg, type: DirectoryOrCreate}
+        - name: bpf
+          hostPath: {path: /sys/fs/bpf, type: Directory}
         - name: tun
           hostPath: {path: /dev/net/tun, type: CharDevice}

@@ -25,6 +25,7 @@ type Endpoint struct {
 	cookies cookieJar // for the admission loop alone
 
 	cookiesSent, dropped, shed atomic.Uint64
+	leaving                    atomic.Bool
 
 	mu         sync.Mutex
 	conns      map[*Conn]struct{}

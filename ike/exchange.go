@@ -191,6 +191,9 @@ func (c *Conn) transmit(s *sa, request [][]byte, timeout time.Duration) (*messag
 		}
 		switch {
 		case c.endpoint.ctx.Err() != nil:
+			if c.endpoint.leaving.Load() { // the call for that may still be in the mailbox
+				c.leave()
+			}
 			c.end(ErrStopped)
 			return nil, ErrStopped
 		case c.phase > parting:

@@ -130,16 +130,19 @@ func (ch *child) saved() savedChild {
 
 // Leave is [Endpoint.Close], but lets go of each [Lasting] tunnel without ending it, and without a word to its peer.
 func (e *Endpoint) Leave(ctx context.Context) {
-	e.stop(ctx, func(c *Conn) {
-		if _, lasts := c.tunnel.(Lasting); !lasts {
-			c.close(ErrStopped)
-			return
-		}
-		if c.retrySave(); c.unsaved {
-			_ = c.save() // as after a crash, if it fails
-		}
-		c.tunnel = nil
-		c.end(ErrStopped)
-		c.vanish() // if it lingered, it would answer a request that its successor expects
-	})
+	e.leaving.Store(true)
+	e.stop(ctx, (*Conn).leave)
+}
+
+func (c *Conn) leave() {
+	if _, lasts := c.tunnel.(Lasting); !lasts {
+		c.close(ErrStopped)
+		return
+	}
+	if c.retrySave(); c.unsaved {
+		_ = c.save() // as after a crash, if it fails
+	}
+	c.tunnel = nil
+	c.end(ErrStopped)
+	c.vanish() // if it lingered, it would answer a request that its successor expects
 }

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"go.yaml.in/yaml/v3"
+	"golang.org/x/sys/unix"
 
 	"epdg/internal/lab"
 	"epdg/internal/testbed"
@@ -48,7 +49,10 @@ func TestStrongSwanAttachesToTheContainer(t *testing.T) {
 	}
 	etc, state := t.TempDir(), t.TempDir()
 	engine.Must(engine.Run("--rm", "--volume="+etc+":/etc/epdg", "epdg", "init", "/etc/epdg")...)
-	flags := append(composeService(t).flags(), "--volume="+etc+":/etc/epdg:ro", "--volume="+state+":/var/lib/epdg")
+	pins := t.TempDir()
+	testutil.OK(t, unix.Mount("bpf", pins, "bpf", 0, ""))
+	t.Cleanup(func() { testutil.OK(t, unix.Unmount(pins, unix.MNT_DETACH)) })
+	flags := append(composeService(t).flags(), "--volume="+etc+":/etc/epdg:ro", "--volume="+state+":/var/lib/epdg", "--volume="+pins+":/sys/fs/bpf")
 	if report := engine.Must(engine.Run(append(flags, "--rm", "epdg", "check")...)...); strings.Contains(report, "warning") {
 		t.Errorf("check reported:\n%s", report)
 	}
@@ -65,6 +69,12 @@ func TestStrongSwanAttachesToTheContainer(t *testing.T) {
 	testbed.Ping(t, b.Handset, lab.ServerAddr.IPv4, 56)
 	engine.Must("unpause", "gateway")
 	wantContains(t, engine.Must("exec", "gateway", "epdg", "reload"), "Reloaded.")
+
+	call := testbed.StartCall(t, b.Handset, b.Server, lab.ServerAddr.IPv4)
+	engine.Must("stop", "gateway")
+	call.Talk()
+	engine.Start("upgraded", append(flags, "epdg")...).Await(t, "tunnels restored", "tunnels=1")
+	call.WantNoLoss()
 }
 
 func TestTheUnitAndTheManifestAgreeWithTheComposeFile(t *testing.T) {

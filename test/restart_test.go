@@ -103,7 +103,7 @@ func TestAStartThatFailsLeavesCallsAndTheStoreAsTheyWere(t *testing.T) {
 	}
 	testbed.WriteFile(t, store, []byte(sound))
 
-	b.rewrite(settings{admin: `console: {listen: "203.0.113.99:80", token: 0123456789abcdef}`}) // which fails last of all
+	b.rewrite(settings{mode: "userspace", admin: `console: {listen: "203.0.113.99:80", token: 0123456789abcdef}`})
 	refused(b.Gateway, "admin.console.listen")
 	b.rewrite(settings{})
 	b.start().awaitTunnels(1)
@@ -170,7 +170,9 @@ func TestADrainRedirectsStrongSwanAndLeavesTheHostClean(t *testing.T) {
 	other.awaitTunnels(1)
 
 	waiting := testbed.Start(t, b.Gateway, "drain", exec.Command(program(), "drain", "--json", "-c", b.config))
-	testutil.Eventually(t, "the command has connected", func() bool { return strings.Contains(testbed.Run(t, b.Gateway, "ss -xpH"), "epdg") })
+	testutil.Eventually(t, "the command has connected", func() bool {
+		return strings.Contains(testbed.Run(t, b.Gateway, "ss -xH state established"), "admin.sock")
+	})
 	emergency.Close()
 	testutil.OK(t, errors.Join(waiting.Wait(), b.gateway.Wait()))
 	wantContains(t, waiting.Log.String(), `"done": true`, `"redirected": 1`, `"ended": 1`)

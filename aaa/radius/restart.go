@@ -11,16 +11,17 @@ import (
 
 // savedSession is a stored format: fields may be added, and none may change.
 type savedSession struct {
-	ID string
-	Access
-	Server   netip.AddrPort
-	Classes  [][]byte      `json:",omitzero"`
-	Lifetime time.Duration `json:",omitzero"`
+	ID, APN, IMSI string
+	User, MSISDN  []byte // which need not be UTF-8
+	Server        netip.AddrPort
+	Classes       [][]byte      `json:",omitzero"`
+	Lifetime      time.Duration `json:",omitzero"`
 }
 
 // Save returns what [Client.Restore] needs. The session must have been accepted.
 func (s *Session) Save() json.RawMessage {
-	state, _ := json.Marshal(savedSession{s.id, s.access, s.server.address, s.classes, s.lifetime}) // its types cannot fail
+	a := s.access
+	state, _ := json.Marshal(savedSession{s.id, a.APN, a.IMSI, []byte(a.User), []byte(a.MSISDN), s.server.address, s.classes, s.lifetime}) // its types cannot fail
 	return state
 }
 
@@ -30,7 +31,7 @@ func (c *Client) Restore(state json.RawMessage, addresses pgw.Addresses, since t
 	if err := json.Unmarshal(state, &saved); err != nil {
 		return nil, err
 	}
-	s := c.NewSession(saved.Access)
+	s := c.NewSession(Access{APN: saved.APN, User: string(saved.User), IMSI: saved.IMSI, MSISDN: string(saved.MSISDN)})
 	if s.network == nil {
 		return nil, errors.New("its APN no longer has RADIUS servers")
 	}

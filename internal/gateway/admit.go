@@ -8,6 +8,8 @@ var errOverloaded = errors.New("more attaches are waiting than limits.attach_bac
 func (a *attach) admit() error {
 	switch {
 	case a.tunnel.isEmergency():
+		a.emergencies.Add(1)
+		a.urgent = true
 		return nil
 	case a.closing.Load():
 		return errClosing

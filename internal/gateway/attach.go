@@ -52,6 +52,7 @@ type attach struct {
 	eapOnly        bool
 	named          payload.ID // as what we first named ourselves
 	noUICC         bool
+	urgent         bool             // it counts among the gateway's emergencies
 	verdict        aaa.Answer       // with no key, that on an emergency which goes on unproved
 	anotherFollows bool             // said the handset, with its last AUTH
 	credentials    *pgw.Credentials // of the second round
@@ -74,7 +75,9 @@ func (g *Gateway) attach(handshake *ike.Handshake) {
 		if err != nil {
 			a.refuse(err)
 		}
-		a.leave()
+		if a.leave(); a.urgent {
+			a.emergencies.Add(-1)
+		}
 	}()
 	err = a.run()
 }

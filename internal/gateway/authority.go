@@ -58,13 +58,29 @@ func (t *tunnel) expireIn(left time.Duration, cause error) (replaced bool) {
 	if t.revoked || t.ended {
 		return false
 	}
+	t.expiresAt, t.revoked = time.Now().Add(left).UnixNano(), errors.Is(cause, errNotRenewed)
+	t.armLocked()
+	return true
+}
+
+func (t *tunnel) armLocked() {
 	if t.expiry != nil {
 		t.expiry.Stop()
 	}
-	t.revoked = errors.Is(cause, errNotRenewed)
-	t.expiresAt = time.Now().Add(left).UnixNano()
-	t.expiry = time.AfterFunc(left, func() { t.conn.Close(withReactivation(cause)) })
-	return true
+	cause := errSessionTimeout
+	if t.revoked {
+		cause = errNotRenewed
+	}
+	t.expiry = time.AfterFunc(time.Until(t.expires()), func() { t.conn.Close(withReactivation(cause)) })
+}
+
+// resumeExpiry is for a term that an earlier process has set.
+func (t *tunnel) resumeExpiry() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if !t.ended {
+		t.armLocked()
+	}
 }
 
 func (a *authority) expires() time.Time {

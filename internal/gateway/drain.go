@@ -24,7 +24,13 @@ func (g *Gateway) Drain(ctx context.Context) admin.Drained {
 	g.configureIKE()
 	var redirected, ended atomic.Int64
 	work, seen := newCrew(atOnce), map[*tunnel]bool{}
-	for (!g.Empty() || g.backlog.Load() > 0) && ctx.Err() == nil {
+	for lastBusy := time.Now(); ctx.Err() == nil; {
+		// Strangers can begin attaches for an emergency, so the wait for those has an end.
+		if !g.Empty() {
+			lastBusy = time.Now()
+		} else if g.emergencies.Load() == 0 && g.Empty() || time.Since(lastBusy) > g.current.Load().Config.SWu.HandshakeTimeout {
+			break
+		}
 		tunnels, _ := g.registry.all()
 		tunnels = slices.DeleteFunc(tunnels, func(t *tunnel) bool { return seen[t] || t.isEmergency() })
 		sortByUse(tunnels, func() { pause(ctx, look) })

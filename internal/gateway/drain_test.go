@@ -42,3 +42,20 @@ func TestADrainIsGradualAndWaitsForEmergencies(t *testing.T) {
 		}
 	})
 }
+
+func TestADrainWaitsForAnEmergencyThatIsStillAttaching(t *testing.T) {
+	run(t, settings{apns: sos}, func(w *world) {
+		slow := calling(1)
+		slow.Adjust = changingEAP(func(eap.Packet, *ike.EAPAnswer) { time.Sleep(time.Second) }).Adjust
+		go func() {
+			if conn, err := w.try(slow); err == nil {
+				time.AfterFunc(time.Minute, conn.Close)
+			}
+		}()
+		time.Sleep(time.Second / 2)
+		began := time.Now()
+		if w.gateway.Drain(w.Context()); time.Since(began) < time.Minute {
+			w.Errorf("the drain was over after %s", time.Since(began))
+		}
+	})
+}

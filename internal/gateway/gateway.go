@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -56,7 +57,8 @@ type Gateway struct {
 	registry    registry
 	counts      counts
 	backlog     atomic.Int32
-	closing     atomic.Bool // it takes no new attaches, and sends handsets elsewhere
+	emergencies atomic.Int32 // attaches for one that are under way
+	closing     atomic.Bool  // it takes no new attaches, and sends handsets elsewhere
 	configuring sync.Mutex
 
 	ctx    context.Context // of the chores
@@ -111,8 +113,13 @@ func (g *Gateway) Quiesce() {
 // Leave lets go of the tunnels, for the next process to restore. The clients toward the core should be closed by then.
 func (g *Gateway) Leave(ctx context.Context) {
 	g.Quiesce()
-	g.endpoint.Leave(ctx)
 	tunnels, _ := g.registry.all()
+	// Counts of traffic are otherwise stored only with a change. The kernel keeps them too, but not over a reboot.
+	saveAll(ctx, slices.DeleteFunc(slices.Clone(tunnels), func(t *tunnel) bool {
+		s := t.path.Status()
+		return s.Uplink.Packets+s.Downlink.Packets == 0 || s.Mode != datapath.Userspace && t.account == nil
+	}))
+	g.endpoint.Leave(ctx)
 	for _, t := range tunnels {
 		t.endAuthority()
 	}

@@ -1,9 +1,11 @@
 package gateway
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"slices"
 
@@ -42,7 +44,10 @@ func (a *attach) askPGW(request pgw.Request) (err error) {
 	if t.s2b != nil {
 		t.s2b.Resubscribe(t.qosForPGW(a.verdict.Profile))
 	} else if t.s2b, err = a.S2b.Connect(a.handshake.Context(), a.s2bRequest(request)); err != nil {
+		t.settled = a.closing.Load() && (errors.Is(err, net.ErrClosed) || errors.Is(err, context.Canceled)) // the PGW may yet make the session
 		return fmt.Errorf("%w: %w", errFromPGW, err)
+	} else if a.credentials != nil { // a round trip with the handset is still to come
+		a.intend(nil)
 	}
 	t.pdn = &t.s2b.Connection
 	return nil

@@ -132,7 +132,10 @@ func (s mortalSocket) WriteTo(data []byte, to net.Addr) (int, error) {
 }
 
 // boot starts a gateway on what the world's store has, in the order of package node.
-func (w *world) boot() {
+func (w *world) boot() { w.restore()() }
+
+// restore is a boot up to where messages come in.
+func (w *world) restore() (resume func()) {
 	c, p, restored := w.config, &process{disk: &w.disk}, make(chan struct{})
 	inheritance, start, log := testutil.Must(gateway.Inherit(p)), testutil.Must(p.Begin()), journal.NewLog(&w.log, c.Log).Logger
 	options := gateway.Options{
@@ -163,7 +166,7 @@ func (w *world) boot() {
 		options.Stub, options.RADIUS = node.NewStub(c), w.newRADIUS(c, p.alive)
 	}
 	p.Gateway = gateway.New(options, w.files.Settings)
-	resume := p.Restore(inheritance)
+	resume = p.Restore(inheritance)
 	close(restored)
 	p.AAA.SetPeers(w.peers)
 	p.AAA.AwaitPeers(w.Context())
@@ -172,8 +175,8 @@ func (w *world) boot() {
 			w.net.Handle(netip.AddrPortFrom(addr, port), func(d simnet.Datagram) { p.Deliver(ike.Path{Local: d.To, Remote: d.From}, d.Data[marker:]) })
 		}
 	}
-	resume()
 	w.process, w.gateway = p, p.Gateway
+	return resume
 }
 
 // end is an orderly stop, unless the process is dead.
@@ -189,11 +192,21 @@ func (p *process) end() {
 }
 
 func (p *process) closeCore(ctx context.Context) {
-	if p.AAA.Close(ctx); p.S2b != nil {
+	if p.S2b != nil {
 		p.S2b.Close(ctx)
 	} else {
 		p.RADIUS.Close(ctx)
 	}
+	p.AAA.Close(ctx)
+}
+
+// leave is SIGTERM.
+func (w *world) leave(ctx context.Context) {
+	p := w.process
+	p.Quiesce()
+	p.closeCore(ctx)
+	p.Leave(ctx)
+	testutil.OK(w, errors.Join(p.Datapath.Leave(), p.Store.Close()))
 }
 
 func (w *world) kill() {

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"context"
 	"encoding/json"
 	"net/netip"
 	"time"
@@ -15,9 +16,10 @@ import (
 
 // record is a tunnel in the store, under its number. It is a stored format: fields may be added, and none may change.
 type record struct {
-	IMSI, MSISDN, APN, Claimed, User string          `json:",omitzero"`
-	Addresses                        pgw.Addresses   `json:",omitzero"`
-	AAA, S2b, RADIUS                 json.RawMessage `json:",omitzero"`
+	IMSI, APN             string          `json:",omitzero"`
+	MSISDN, Claimed, User []byte          `json:",omitempty"` // peers' text, which need not be UTF-8
+	Addresses             pgw.Addresses   `json:",omitzero"`
+	AAA, S2b, RADIUS      json.RawMessage `json:",omitzero"`
 
 	// With Up it is a tunnel. Without, it is an attach that was under way or a tunnel that has ended, and the core is to be told why.
 	Up    *liveRecord     `json:",omitzero"`
@@ -51,7 +53,7 @@ func termsOf(profile *aaa.Profile) terms {
 
 // record has what the tunnel holds in the core.
 func (t *tunnel) record() record {
-	r := record{IMSI: t.imsi, MSISDN: t.msisdn, APN: t.apn, Claimed: t.claimed, User: t.user}
+	r := record{IMSI: t.imsi, APN: t.apn, MSISDN: []byte(t.msisdn), Claimed: []byte(t.claimed), User: []byte(t.user)}
 	if t.pdn != nil {
 		r.Addresses = t.pdn.Addresses
 	}
@@ -112,7 +114,6 @@ func (a *attach) intend(s2b json.RawMessage) (wait func() error) {
 
 // refillStore has every tunnel stored again whenever the store has lost some.
 func (g *Gateway) refillStore() {
-	const atOnce = 4096
 	for {
 		select {
 		case <-g.Store.Forgotten():
@@ -120,10 +121,18 @@ func (g *Gateway) refillStore() {
 			return
 		}
 		tunnels, _ := g.registry.all()
-		work := newCrew(atOnce)
-		for _, t := range tunnels {
+		saveAll(g.ctx, tunnels)
+	}
+}
+
+// saveAll begins no more once ctx has ended.
+func saveAll(ctx context.Context, tunnels []*tunnel) {
+	const atOnce = 4096
+	work := newCrew(atOnce)
+	for _, t := range tunnels {
+		if ctx.Err() == nil {
 			work.do(t.conn.Save)
 		}
-		work.Wait()
 	}
+	work.Wait()
 }

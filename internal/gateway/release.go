@@ -48,7 +48,7 @@ func (t *tunnel) bury(cause aaa.Termination, session *s2b.Session, usage *radius
 	}
 	if session == nil && t.account == nil && g.OwnAAA != nil {
 		_ = g.Store.Put(t.number, nil)() // the store tries again by itself
-		t.buried = true
+		t.settled = true
 		return
 	}
 	r := t.record()
@@ -62,7 +62,7 @@ func (t *tunnel) bury(cause aaa.Termination, session *s2b.Session, usage *radius
 func (t *tunnel) tellCore(cause aaa.Termination, session *s2b.Session, usage *radius.Usage) {
 	var untold atomic.Int32
 	done := func() {
-		if untold.Add(-1) == 0 && t.number != 0 && !t.buried {
+		if untold.Add(-1) == 0 && t.number != 0 && !t.settled {
 			t.gateway.Store.Put(t.number, nil)
 		}
 	}

@@ -13,6 +13,9 @@ import (
 	"testing"
 	"time"
 
+	"layeh.com/radius"
+	"layeh.com/radius/rfc2865"
+
 	"epdg/aaa/eap"
 	"epdg/aaa/server"
 	"epdg/bench/ue"
@@ -202,20 +205,75 @@ func TestATunnelThatFitsTheSettingsNoLongerIsEndedInGoodOrder(t *testing.T) {
 
 func TestLeavingSaysNothingToAnyone(t *testing.T) {
 	withAndWithoutCore(t, settings{}, func(w *world) {
-		conn, p := w.attach(as(1, "ims")), w.process
+		conn := w.attach(as(1, "ims"))
 		time.Sleep(time.Second)
 		w.net.Tap(func(d *simnet.Datagram) bool {
 			w.Errorf("%s sent to %s", d.From, d.To)
 			return true
 		})
-		p.Quiesce()
-		p.closeCore(context.Background())
-		p.Leave(context.Background())
-		testutil.OK(w, errors.Join(p.Datapath.Leave(), p.Store.Close()))
+		w.leave(context.Background())
 		w.net.Tap(nil)
 		w.boot()
 		w.wantEverywhere(1)
 		testutil.OK(w, conn.IKE.RekeyIKE())
+	})
+}
+
+func TestLeavingInMidExchangeLosesAndOrphansNothing(t *testing.T) {
+	run(t, settings{core: true, swu: "liveness: 2s"}, func(w *world) {
+		conn := w.attach(as(1, "ims"))
+		impatient, cancel := context.WithCancel(w.Context())
+		cancel()
+		for n, ctx := range slices.Repeat([]context.Context{w.Context(), impatient}, 5) {
+			handset := w.tunnels()[0].Peer.Addr()
+			w.net.Tap(func(d *simnet.Datagram) bool { return !isS2b(d, createSessionResponse) && d.To.Addr() != handset })
+			go func() { _, _ = w.try(as(2+n, "ims")) }()
+			time.Sleep(3 * time.Second)
+			w.leave(ctx)
+			w.net.Tap(nil)
+			w.boot()
+			w.wantEverywhere(1)
+		}
+		testutil.OK(w, conn.IKE.RekeyIKE())
+	})
+}
+
+func TestTermsRunOutWhateverARestartMeets(t *testing.T) {
+	s := withLogin("pap", false)
+	s.subscribers = []string{"session_timeout", "", "600"}
+	run(t, s, func(w *world) {
+		w.private.grants = func(p *radius.Packet) { testutil.OK(w, rfc2865.SessionTimeout_Set(p, 5)) }
+		login := loggingIn(password, eap.GTC)
+		login.Login.User = strings.Repeat("\xe9", 90) // Latin-1
+		private, timed := w.attach(login), w.attach(as(2, "ims"))
+		time.Sleep(time.Second)
+		w.kill()
+		time.Sleep(10 * time.Second)
+		resume := w.restore()
+		testutil.OK(w, timed.IKE.RekeyChildren()) // which stores it again
+		resume()
+		w.wantRecords("Start "+private.IPv4.String(), "Stop "+private.IPv4.String())
+		w.wantEverywhere(1)
+		w.crash()
+		time.Sleep(10 * time.Minute)
+		wantFarewell(w, timed, true)
+	})
+}
+
+func TestAnAbortThatWasAgreedToOutlivesACrash(t *testing.T) {
+	run(t, settings{}, func(w *world) {
+		for step := range int64(4) {
+			w.attach(as(1, "ims"))
+			time.Sleep(time.Second)
+			w.process.effects.Store(step + 1)
+			agreed, _ := w.servers[0].Demand(w.Context(), server.Abort, imsi(1), "")
+			time.Sleep(time.Second)
+			if w.crash(); agreed > 0 && len(w.tunnels()) > 0 {
+				w.Errorf("a crash at step %d brought the tunnel back", step)
+			}
+			w.gateway.Disconnect(imsi(1), "")
+			w.wantEverywhere(0)
+		}
 	})
 }
 

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 	"unique"
 
 	"epdg/aaa"
@@ -57,6 +56,7 @@ func (i *Inheritance) Tunnels() int { return len(i.live) }
 func (g *Gateway) Restore(from *Inheritance) (resume func()) {
 	var restored []*tunnel
 	var first []func()
+	resumed := make(chan struct{})
 	for _, r := range from.live {
 		t := g.tunnelOf(r)
 		urgent, err := t.restoreConn(r.Up)
@@ -65,15 +65,15 @@ func (g *Gateway) Restore(from *Inheritance) (resume func()) {
 			from.ended = append(from.ended, r)
 			continue
 		}
-		switch err = t.restoreRest(r.record); {
+		switch err = t.restoreRest(r.record, resumed); {
 		case err != nil:
 			first = append(first, func() { go t.conn.Close(withReactivation(fmt.Errorf("%w: %w", errNotRestored, err))) })
 			continue
 		case urgent:
 			first = append(first, t.conn.Look)
 		}
-		if expires, cause := r.Up.Expires, map[bool]error{false: errSessionTimeout, true: errNotRenewed}[r.Up.Revoked]; !expires.IsZero() {
-			first = append(first, func() { t.expireIn(time.Until(expires), cause) })
+		if !r.Up.Expires.IsZero() {
+			t.expiresAt, t.revoked, first = r.Up.Expires.UnixNano(), r.Up.Revoked, append(first, t.resumeExpiry)
 		}
 		restored = append(restored, t)
 	}
@@ -90,6 +90,7 @@ func (g *Gateway) Restore(from *Inheritance) (resume func()) {
 	*from = Inheritance{}
 	g.counts.restored, g.counts.unreconciled = len(restored), len(restored)
 	return func() {
+		close(resumed)
 		for _, step := range first {
 			step()
 		}
@@ -100,7 +101,8 @@ func (g *Gateway) Restore(from *Inheritance) (resume func()) {
 func (g *Gateway) tunnelOf(r numbered) *tunnel {
 	g.registry.resume(r.number)
 	return &tunnel{
-		gateway: g, thread: g.Tracer.Resume(r.IMSI), number: r.number, imsi: r.IMSI, msisdn: r.MSISDN, apn: r.APN, claimed: r.Claimed, user: r.User,
+		gateway: g, thread: g.Tracer.Resume(r.IMSI), number: r.number, imsi: r.IMSI, apn: r.APN,
+		msisdn: string(r.MSISDN), claimed: string(r.Claimed), user: string(r.User),
 		pdn: &pgw.Connection{IMSI: r.IMSI, APN: r.APN, Addresses: r.Addresses},
 	}
 }
@@ -142,9 +144,13 @@ func (t *tunnel) restoreCore(r *record, end func(error)) error {
 }
 
 // restoreRest fails if the tunnel does not fit the settings.
-func (t *tunnel) restoreRest(r *record) error {
+func (t *tunnel) restoreRest(r *record, resumed <-chan struct{}) error {
 	g, path := t.gateway, t.path.Status().Path
-	switch err := t.restoreCore(r, t.conn.Close); {
+	end := func(cause error) { // a RADIUS server's term may have run out meanwhile
+		<-resumed
+		t.conn.Close(cause)
+	}
+	switch err := t.restoreCore(r, end); {
 	case t.session == nil:
 		t.session = g.AAA.NewSession(aaa.Access{})
 		return cmp.Or(err, errors.New("it has no AAA session"))

@@ -43,7 +43,7 @@ type tunnel struct {
 	pdn     *pgw.Connection
 	account *radius.Session
 	counted bool      // by the registry
-	buried  bool      // its record is gone
+	settled bool      // its record is gone, or must stay for the next process
 	stream  *ftt.Path // that it holds, if any
 	path    *datapath.Tunnel
 

@@ -3,9 +3,33 @@ package node
 import (
 	"crypto/tls"
 	"net"
+	"net/netip"
 
 	"epdg/internal/admin"
 )
+
+// tryListeners finds what would fail the start after the kernel's state has been taken over.
+func (n *Node) tryListeners() error {
+	c := n.options.Files.Config
+	wanted := [][2]string{{"admin.console.listen", c.Admin.Console.Listen}}
+	for _, addr := range c.SWu.Addresses {
+		if traversal := c.SWu.FirewallTraversal; traversal.Enabled {
+			wanted = append(wanted, [2]string{"swu.firewall_traversal.port", netip.AddrPortFrom(addr, traversal.Port).String()})
+		}
+	}
+	if n.options.tenure == nil { // or the standby has them
+		if err := admin.TrySocket(string(c.Admin.Socket)); err != nil {
+			return err
+		}
+		wanted = append(wanted, [2]string{"admin.listen", c.Admin.Listen})
+	}
+	for _, setting := range wanted {
+		if err := tryTCP(setting[1]); err != nil {
+			return c.Problem(setting[0], err)
+		}
+	}
+	return nil
+}
 
 func (n *Node) serveAdmin(metrics admin.Metrics) error {
 	c := n.options.Files.Config

@@ -124,13 +124,21 @@ func tryPorts(addr netip.Addr, ports ...uint16) error {
 	return nil
 }
 
-func (r *report) noteTCP(key, address string) {
+// tryTCP takes no address for one that is free.
+func tryTCP(address string) error {
 	if address == "" {
-		return
+		return nil
 	}
 	listener, err := net.Listen("tcp", address)
-	if r.note("ports", explainListen(err), address+" is free for "+key); err == nil {
-		listener.Close()
+	if err != nil {
+		return explainListen(err)
+	}
+	return listener.Close()
+}
+
+func (r *report) noteTCP(key, address string) {
+	if address != "" {
+		r.note("ports", tryTCP(address), address+" is free for "+key)
 	}
 }
 

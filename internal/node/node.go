@@ -112,6 +112,9 @@ func (n *Node) open() error {
 	if err := n.openCore(&options); err != nil {
 		return err
 	}
+	if err := n.tryListeners(); err != nil {
+		return err
+	}
 	n.ftt = n.prepareFTT()
 	if err := n.openDatapath(&options); err != nil {
 		return err

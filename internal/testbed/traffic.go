@@ -18,8 +18,9 @@ import (
 // Ping fails the test unless three pings with size octets of data all come back whole.
 func Ping(t testing.TB, from *lab.Host, to netip.Addr, size int) {
 	t.Helper()
-	output := Run(t, from, fmt.Sprintf("ping -n -c 3 -i 0.02 -W 5 -s %d %s", size, to))
-	if !strings.Contains(output, " 3 received") || strings.Contains(output, "wrong data") {
+	output := Run(t, from, fmt.Sprintf("ping -n -c 3 -i 0.02 -w 5 -s %d %s", size, to))
+	back := func(n int) bool { return regexp.MustCompile(fmt.Sprintf(`bytes from .* icmp_seq=%d `, n)).MatchString(output) }
+	if !back(1) || !back(2) || !back(3) || strings.Contains(output, "wrong data") {
 		t.Fatalf("ping of %d octets to %s:\n%s", size, to, output)
 	}
 }

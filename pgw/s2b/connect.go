@@ -174,7 +174,7 @@ func (c *Client) begin(asked netip.Addr, r *Request) (*Session, error) {
 		return nil, fmt.Errorf("%w: no bearer identity is free", pgw.ErrUEFull)
 	}
 	s := &Session{client: c, asked: asked, listener: r.Listener, settled: make(chan struct{}), handset: r.Handset, reported: r.Handset, qos: r.QoS, ambr: r.AMBR}
-	s.IMSI, s.APN, s.localTEID = r.IMSI, r.APN, newTEID(c.byTEID, s)
+	s.IMSI, s.APN, s.localTEID, s.handover = r.IMSI, r.APN, newTEID(c.byTEID, s), r.isHandover()
 	s.bearers = []Bearer{{ID: ebi, QoS: r.QoS, LocalTEID: newTEID(c.byTEID, s)}}
 	c.byIMSI[r.IMSI] = append(c.byIMSI[r.IMSI], s)
 	return s, nil

@@ -17,7 +17,7 @@ import (
 type savedSession struct {
 	pgw.Connection
 	Asked, Peer           netip.Addr
-	AskedAt               time.Time `json:",omitzero"` // if there is no response yet
+	AskedAt               time.Time `json:",omitzero"` // if there is no response yet, and asking again cannot end a connection on another access
 	Restarts              *uint8    `json:",omitzero"` // the PGW's
 	Gone                  bool      `json:",omitzero"` // from the PGW
 	LocalTEID, RemoteTEID uint32
@@ -35,7 +35,7 @@ func (s *Session) Save() json.RawMessage {
 		Connection: s.Connection, Asked: s.asked, Peer: s.peer, Restarts: c.endpoint.Counter(s.peer), Gone: s.unknownToPGW,
 		LocalTEID: s.localTEID, RemoteTEID: s.remoteTEID, Bearers: s.bearers, QoS: s.qos, AMBR: s.ambr, Granted: s.granted, Handset: s.handset,
 	}
-	if s.state == creating {
+	if s.state == creating && !s.handover {
 		saved.AskedAt = time.Now()
 	}
 	c.mu.Unlock()

@@ -43,19 +43,19 @@ type Session struct {
 	settled   chan struct{} // closed once the creation has succeeded or failed
 
 	// The rest is under the client's lock.
-	state        state
-	cause        error      // why it ended
-	peer         netip.Addr // held, once it is set
-	remoteTEID   uint32
-	life         gtpc.Life // the PGW's
-	unknownToPGW bool
-	restored     bool
-	bearers      []Bearer
-	qos          pgw.QoS   // as subscribed
-	ambr         pgw.Rates // likewise
-	granted      pgw.Rates // by the PGW
-	watcher      Watcher
-	deleted      chan struct{} // set while it is being deleted
+	state              state
+	cause              error      // why it ended
+	peer               netip.Addr // held, once it is set
+	remoteTEID         uint32
+	life               gtpc.Life // the PGW's
+	unknownToPGW       bool
+	restored, handover bool
+	bearers            []Bearer
+	qos                pgw.QoS   // as subscribed
+	ambr               pgw.Rates // likewise
+	granted            pgw.Rates // by the PGW
+	watcher            Watcher
+	deleted            chan struct{} // set while it is being deleted
 
 	handset, reported netip.AddrPort
 	reporting         bool
