@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"epdg/aaa/eap"
 	"epdg/bench/ue"
 	"epdg/ike"
 	"epdg/ike/payload"
