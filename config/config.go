@@ -127,7 +127,7 @@ type Limits struct {
 	HalfOpen int `yaml:"half_open" default:"8192" range:"1..1000000"`
 	// Those from one IPv4 address or IPv6 /64, which may be a NAT.
 	HalfOpenPerAddress int `yaml:"half_open_per_address" default:"1024" range:"1..1000000"`
-	// With this many unfinished attaches, a new handset must first return a cookie; `0` for always.
+	// With this many unfinished attaches, a new handset must first return a cookie, and for 10 s after; `0` for always.
 	CookieThreshold int `yaml:"cookie_threshold" default:"64" range:"0..1000000"`
 	// In each authentication. Past it, AUTHENTICATION_FAILED.
 	EAPRounds int `yaml:"eap_rounds" default:"32" range:"2..256"`

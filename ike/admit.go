@@ -68,7 +68,7 @@ func (e *Endpoint) admit(d datagram) (answered bool) {
 	}
 	returned, _ := request.Notifies.Find(payload.Cookie)
 	proved := e.cookies.valid(returned.Data, d, request.Nonce)
-	if !proved && load >= e.options.Load().CookieThreshold {
+	if e.cookies.wanted(load >= e.options.Load().CookieThreshold) && !proved {
 		e.cookiesSent.Add(1)
 		return e.answerStatelessly(d, payload.Notify{Type: payload.Cookie, Data: e.cookies.issue(d, request.Nonce)})
 	}
@@ -156,7 +156,20 @@ func (e *Endpoint) settleLocked(c *Conn, o *opening) {
 }
 
 // cookieJar makes cookies (RFC 7296 2.6) that are good for one to two periods.
-type cookieJar struct{ mac hash.Hash }
+type cookieJar struct {
+	mac        hash.Hash
+	lastLoaded time.Time
+}
+
+// wanted stays true for a while after the load has gone. A peer that was sent a cookie signs the request that returns it,
+// so an answer to a late copy of its first request would end in AUTHENTICATION_FAILED.
+func (j *cookieJar) wanted(loaded bool) bool {
+	const afterLoad = 10 * time.Second
+	if loaded {
+		j.lastLoaded = time.Now()
+	}
+	return time.Since(j.lastLoaded) < afterLoad
+}
 
 const cookiePeriod = time.Minute
 

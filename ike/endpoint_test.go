@@ -123,6 +123,19 @@ func TestCookiesUnderLoad(t *testing.T) {
 	})
 }
 
+func TestALateCopyOfARequestThatGotACookieGetsOneToo(t *testing.T) {
+	withPair(t, setup{gateway: Options{CookieThreshold: 1, HandshakeTimeout: 2 * time.Second, Linger: time.Second}}, func(p *pair) {
+		p.ask(stranger(1, 500), initMessage(initRequest()))
+		first := initMessage(initRequest())
+		for i, wantsCookie := range []bool{true, true, false} {
+			if got := p.ask(stranger(2, 500), first).Notifies.Has(payload.Cookie); got != wantsCookie {
+				p.Errorf("copy %d: got a cookie: %t", i, got)
+			}
+			time.Sleep(6 * time.Second)
+		}
+	})
+}
+
 func TestHalfOpenSAsAreBoundedAndExpire(t *testing.T) {
 	withPair(t, setup{gateway: Options{HalfOpen: 8, HalfOpenPerAddress: 3}}, func(p *pair) {
 		try := func(from netip.AddrPort) bool { return p.ask(from, initMessage(initRequest())) != nil }

@@ -31,7 +31,8 @@ func (s *soak) vitals() vitals {
 	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
 		return s.host.Dial(ctx, address)
 	}}}
-	response := testutil.Must(client.Get("http://127.0.0.1:9102/metrics"))
+	response, err := client.Get("http://127.0.0.1:9102/metrics")
+	testutil.OK(s, err)
 	defer response.Body.Close()
 	metrics := string(testutil.Must(io.ReadAll(response.Body)))
 	metric := func(name string) int {
@@ -98,7 +99,7 @@ func TestSoakChurnWithFailingPeersLeavesAllFlat(t *testing.T) {
 		}
 		records, _, lost := crowd.Result()
 		s.report(records)
-		t.Logf("%d tunnels were ended by the faults", lost)
+		t.Logf("%d tunnels were ended by the faults, or as a surplus", lost)
 		s.wantNoFault(s.gateway)
 
 		// The least of a third of the rounds is free of what happened to be under way.
@@ -128,6 +129,10 @@ func (s *soak) settle(crowd *load.Crowd, tunnels int) {
 	checks.Wait()
 	s.await("all is at rest", func() bool {
 		s.fill(crowd, tunnels)
+		_, up, _ := crowd.Result()
+		for _, surplus := range up[min(tunnels, len(up)):] {
+			surplus.Close()
+		}
 		status := s.status()
 		return status.Tunnels == tunnels && status.HalfOpen == 0
 	})

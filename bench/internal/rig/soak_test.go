@@ -114,9 +114,9 @@ func (s *soak) signal(p *process, signal syscall.Signal) {
 }
 
 func (s *soak) wantNoFault(p *process) {
-	for _, sign := range []string{"DATA RACE", "internal error", "panic", "lost in the restart", "could not be taken over"} {
-		if _, after, found := strings.Cut(p.logged(), sign); found {
-			s.Fatalf("%s has logged %s%.5000s", p.name, sign, after)
+	for _, sign := range []string{"DATA RACE", "internal error", "panic", "AUTHENTICATION_FAILED", "lost in the restart", "could not be taken over"} {
+		if before, after, found := strings.Cut(p.logged(), sign); found {
+			s.Fatalf("%s has logged %s%s%.5000s", p.name, before[strings.LastIndex(before, "\n")+1:], sign, after)
 		}
 	}
 }
