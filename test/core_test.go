@@ -52,7 +52,7 @@ func TestTrafficCrossesACoreOnTwoBearers(t *testing.T) {
 			t.Run(fmt.Sprint("S2b over IPv6: ", ipv6), func(t *testing.T) {
 				c := newCore(t, coreSettings{mode: mode, ipv6: ipv6, ims: voiceBearer, top: "qos: {burst: 2s}"}) // for long datagrams on the voice bearer
 				c.attach(testbed.Handset{})
-				c.awaitBearers(2)
+				c.awaitVoiceBearer()
 				c.pingBoth(56)
 				c.echoBoth(1 << 20)
 				c.pingBoth(3000)

@@ -119,9 +119,9 @@ func newCore(t *testing.T, s coreSettings) *core {
 	return c
 }
 
-func (c *core) awaitBearers(n int) {
+func (c *core) awaitVoiceBearer() {
 	c.t.Helper()
-	testutil.Eventually(c.t, fmt.Sprintf("the tunnel has %d bearers", n), func() bool { return len(c.tunnel().Bearers) == n })
+	testutil.Eventually(c.t, "the tunnel has a second bearer", func() bool { return len(c.tunnel().Bearers) == 2 })
 }
 
 // reload has the AAA server read its subscribers again.

@@ -200,7 +200,7 @@ func TestStrongSwanAuthenticatesAgainAndKeepsItsAddress(t *testing.T) {
 	c.reload()
 	phone := c.attach(testbed.Handset{Charon: "make_before_break = yes", Connection: "over_time = 4s\nrand_time = 0s"})
 	phone.Await(t, "received AUTH_LIFETIME of 1000s")
-	c.awaitBearers(2)
+	c.awaitVoiceBearer()
 	before := c.tunnel()
 	c.subscribe("session_timeout", "6")
 	c.reload()

@@ -56,7 +56,7 @@ func TestCapturesShowMarkingAndPolicing(t *testing.T) {
 func TestEachBearerHasItsClassOnS2b(t *testing.T) {
 	c := newCore(t, coreSettings{ims: voiceBearer})
 	c.attach(testbed.Handset{})
-	c.awaitBearers(2)
+	c.awaitVoiceBearer()
 	wifi, s2b := testbed.StartCapture(t, c.Handset, "wifi"), testbed.StartCapture(t, c.Gateway, "s2b")
 	testbed.Run(t, c.Handset, "ping -n -c 1 -Q 0xb8 203.0.113.60")
 	c.speak(lab.ServerAddr.IPv4, 100)

@@ -25,7 +25,7 @@ func TestATraceDrawsEveryProtocolAndWiresharkReadsItsCapture(t *testing.T) {
 	trace.Await(t, "Following "+imsi)
 	wantContains(t, trace.Log.String(), "EAP-Response/AKA-Authentication-Reject", "FAILED. The SIM and the network did not agree")
 	phone := c.attach(testbed.Handset{CA: kitCA()})
-	c.awaitBearers(2)
+	c.awaitVoiceBearer()
 	phone.Must("--rekey", "--child", "default")
 	trace.Await(t, "Delete of a Child SA")
 	c.epdg("disconnect", imsi)

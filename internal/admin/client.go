@@ -66,10 +66,10 @@ func (c Client) Trace(ctx context.Context, imsi string, packets bool, take func(
 			}
 		}
 	})
-	if ctx.Err() != nil {
-		return nil
+	if ctx.Err() == nil {
+		return err
 	}
-	return err
+	return nil
 }
 
 func call[T any](ctx context.Context, c Client, method, route string, query url.Values) (answer T, _ error) {

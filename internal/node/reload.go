@@ -128,7 +128,7 @@ func (n *Node) apply(files *Files) (outdated int) {
 		n.ftt.SetLimits(traversal.Connections, traversal.UnclaimedPerAddress)
 	}
 	n.files.Store(files)
-	n.Gateway.Configure(files.Settings)
+	n.Configure(files.Settings)
 	if n.options.ConfigureLog != nil {
 		n.options.ConfigureLog(c.Log)
 	}
