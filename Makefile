@@ -4,7 +4,7 @@ FUZZTIME ?= 20s
 
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 
-.PHONY: build dist test test-guest soak tools generate check-generated lint bench fuzz
+.PHONY: build dist test test-guest test-logic soak tools generate check-generated lint bench fuzz
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o epdg ./cmd/epdg
@@ -12,11 +12,16 @@ build:
 dist:
 	scripts/make-dist $(VERSION)
 
-# The packages run one after another, so that the tests with real traffic have the machine to themselves.
+# The packages with real traffic run one after another, and have the machine to themselves. The rest share it with the guest, which takes one core.
+TRAFFIC := ./bench ./datapath/... ./internal/cluster ./test
+
 test: tools
-	go test -race -p 1 -timeout 15m ./...
+	$(MAKE) --jobs 2 --output-sync test-guest test-logic
+	go test -race -p 1 -timeout 15m $(TRAFFIC)
 	go test -run Allocates ./datapath
-	$(MAKE) test-guest
+
+test-logic:
+	nice go test -race -p 1 -timeout 15m $$(go list ./... | grep -vxF "$$(go list $(TRAFFIC))")
 
 # What runs under Debian's kernel, for its ESP and SCTP. An emulated machine is too slow for all the tests.
 GUEST_DATAPATH ?= .

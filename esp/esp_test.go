@@ -212,6 +212,7 @@ func FuzzOpen(f *testing.F) {
 		}
 		// With a true ICV, what is inside gets read too.
 		if protector := testutil.Must(transform.New(sa.Suite, sa.Keys)); protector.Fits(len(packet), headerLen) {
+			packet = slices.Clone(packet) // or the fuzzer would learn a true packet
 			protector.Seal(packet, headerLen, transform.Nonce{Extended: sa.ESN})
 			if opened, err := opener.Open(packet); err == nil && len(opened.Payload) > sa.MaxPayload(len(packet))+3 {
 				t.Fatalf("%d octets came out of %d", len(opened.Payload), len(packet))

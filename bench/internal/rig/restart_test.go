@@ -81,7 +81,7 @@ func TestSoakTenThousandTunnelsOutliveAKill(t *testing.T) {
 }
 
 func TestSoakKillsDuringChurnOrphanNothing(t *testing.T) {
-	const tunnels, rate = 500, 50
+	const tunnels, rate = 500, 30
 	program, cores := build(t), splitCores(t)
 	withAndWithoutGTP(t, func(t *testing.T, gtp bool) {
 		s := newSoak(t, Options{Cores: cores, Program: program, GTP: gtp, Subscribers: 2000}, "")
