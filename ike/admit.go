@@ -68,7 +68,7 @@ func (e *Endpoint) admit(d datagram) (answered bool) {
 	}
 	returned, _ := request.Notifies.Find(payload.Cookie)
 	proved := e.cookies.valid(returned.Data, d, request.Nonce)
-	if e.cookies.wanted(load >= e.options.Load().CookieThreshold) && !proved {
+	if e.cookies.wanted(key, load >= e.options.Load().CookieThreshold) && !proved {
 		e.cookiesSent.Add(1)
 		return e.answerStatelessly(d, payload.Notify{Type: payload.Cookie, Data: e.cookies.issue(d, request.Nonce)})
 	}
@@ -159,16 +159,21 @@ func (e *Endpoint) settleLocked(c *Conn, o *opening) {
 type cookieJar struct {
 	mac        hash.Hash
 	lastLoaded time.Time
+	asked      [4096]uint32 // a part of the digest of recent requests that got one
 }
 
-// wanted stays true for a while after the load has gone. A peer that was sent a cookie signs the request that returns it,
-// so an answer to a late copy of its first request would end in AUTHENTICATION_FAILED.
-func (j *cookieJar) wanted(loaded bool) bool {
+// wanted stays true after the load has gone: for a while, and then for copies of a request that it was true for. A peer that
+// was sent a cookie signs the request that returns it, so an answer to a late copy of its first would end in AUTHENTICATION_FAILED.
+func (j *cookieJar) wanted(key initKey, loaded bool) bool {
 	const afterLoad = 10 * time.Second
 	if loaded {
 		j.lastLoaded = time.Now()
 	}
-	return time.Since(j.lastLoaded) < afterLoad
+	place, mark := &j.asked[int(binary.BigEndian.Uint16(key.digest[:]))%len(j.asked)], binary.BigEndian.Uint32(key.digest[2:])
+	if time.Since(j.lastLoaded) < afterLoad {
+		*place = mark
+	}
+	return *place == mark
 }
 
 const cookiePeriod = time.Minute

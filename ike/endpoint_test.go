@@ -127,11 +127,14 @@ func TestALateCopyOfARequestThatGotACookieGetsOneToo(t *testing.T) {
 	withPair(t, setup{gateway: Options{CookieThreshold: 1, HandshakeTimeout: 2 * time.Second, Linger: time.Second}}, func(p *pair) {
 		p.ask(stranger(1, 500), initMessage(initRequest()))
 		first := initMessage(initRequest())
-		for i, wantsCookie := range []bool{true, true, false} {
-			if got := p.ask(stranger(2, 500), first).Notifies.Has(payload.Cookie); got != wantsCookie {
-				p.Errorf("copy %d: got a cookie: %t", i, got)
+		for i := range 3 {
+			if !p.ask(stranger(2, 500), first).Notifies.Has(payload.Cookie) {
+				p.Errorf("copy %d got no cookie", i)
 			}
 			time.Sleep(6 * time.Second)
+		}
+		if p.ask(stranger(3, 500), initMessage(initRequest())).SA == nil {
+			p.Error("cookies are still wanted of all")
 		}
 	})
 }

@@ -4,6 +4,7 @@ package testbed
 
 import (
 	"testing"
+	"time"
 
 	"epdg/internal/lab"
 	"epdg/internal/testutil"
@@ -22,3 +23,6 @@ func WithoutModule(t testing.TB, host *lab.Host, name string) {
 	})
 	t.Cleanup(func() { Run(t, host, "insmod", "/run/modules/"+name+".ko") })
 }
+
+// An emulated machine takes seconds only to verify the BPF programs.
+func init() { testutil.Patience = 90 * time.Second }

@@ -74,10 +74,13 @@ func NeedRoot(t testing.TB) {
 	}
 }
 
+// Patience is how long [Eventually] waits.
+var Patience = 20 * time.Second
+
 // Eventually waits for something that the kernel or another process does.
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(20 * time.Second); !holds(); time.Sleep(10 * time.Millisecond) {
+	for deadline := time.Now().Add(Patience); !holds(); time.Sleep(10 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting until %s", what)
 		}
