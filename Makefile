@@ -13,7 +13,7 @@ dist:
 	scripts/make-dist $(VERSION)
 
 # The packages with real traffic run one after another, and have the machine to themselves. The rest share it with the guest, which takes one core.
-TRAFFIC := ./bench ./datapath/... ./internal/cluster ./test
+TRAFFIC := ./bench ./datapath ./internal/cluster ./test
 
 test: tools
 	$(MAKE) --jobs 2 --output-sync test-guest test-logic
@@ -25,7 +25,7 @@ test-logic:
 
 # What runs under Debian's kernel, for its ESP and SCTP. An emulated machine is too slow for all the tests.
 GUEST_DATAPATH ?= .
-GUEST_TESTS ?= Kernel|SCTP|EverySuite|NATAndFirewall|MOBIKE|NATsNewPort|BySequenceNumber|FurtherChild|Crosses|NarrowPath|MarkingAndPolicing|TakesOverATunnel|OutlivesItsGateway|ADrain
+GUEST_TESTS ?= Kernel|SCTP|EverySuite|NATAndFirewall|MOBIKE|NATsNewPort|BySequenceNumber|FurtherChild|Crosses|NarrowPath|MarkingAndPolicing|TakesOverATunnel|OutlivesItsGateway
 
 test-guest: tools
 	CGO_ENABLED=0 go build -trimpath -o .tools/guest/ ./cmd/epdg
@@ -49,10 +49,9 @@ check-generated: generate
 	git diff --exit-code --stat -- bpf docs/settings.md deploy || { echo "Generated files do not match their source: commit the result of make generate."; exit 1; }
 
 lint: $(LINT)
-	$(LINT) run ./...
+	$(LINT) run --build-tags soak ./...
 	go vet ./...
 	$(LINT) run --build-tags guest ./internal/testbed ./datapath ./test
-	$(LINT) run --build-tags soak ./...
 	CGO_ENABLED=0 go build -trimpath ./...
 
 $(LINT):

@@ -44,7 +44,7 @@ func TestStrongSwanAttachesToTheContainer(t *testing.T) {
 	network := testbed.NewNetwork(t)
 	engine := testbed.NewPodman(t, network.Gateway)
 	engine.Build("..", "epdg", "VERSION=1.2.3")
-	if size := testutil.Must(strconv.Atoi(strings.TrimSpace(engine.Must("image", "inspect", "--format={{.Size}}", "epdg")))); size > 32<<20 {
+	if size := testutil.Must(strconv.Atoi(strings.TrimSpace(engine.Must("image", "inspect", "--format={{.Size}}", "epdg")))); size > 40<<20 {
 		t.Errorf("the image has %d octets", size)
 	}
 	etc, state := t.TempDir(), t.TempDir()

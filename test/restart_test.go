@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -147,7 +148,8 @@ func TestADrainRedirectsStrongSwanAndLeavesTheHostClean(t *testing.T) {
 		for _, command := range []string{"ip -d link", "ip route show table all", "ip -6 rule", "nft list ruleset", "tc filter show dev swu ingress", "ss -xlH"} {
 			state += testbed.Run(t, b.Gateway, command)
 		}
-		return state
+		// The kernel gives a device with no queue length one at its first tc filter, and takes its time over link-local addresses.
+		return regexp.MustCompile(`qlen \d+|.*fe80:.*\n`).ReplaceAllString(state, "")
 	}
 	before := host()
 	other.start()
