@@ -3,10 +3,14 @@ package testbed
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
+	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -48,10 +52,11 @@ func EchoUDP(t testing.TB, from, server *lab.Host, to netip.Addr, size int) {
 
 // Call is a steady stream of numbered datagrams that a server returns.
 type Call struct {
-	t                      testing.TB
-	sent, received, newest atomic.Uint32
-	stopped                atomic.Bool
-	sender                 sync.WaitGroup
+	t            testing.TB
+	sent, newest atomic.Uint32
+	stopped      atomic.Bool
+	sender       sync.WaitGroup
+	out          sync.Map // from the number of each that has not come back, to what became of it
 }
 
 // StartCall returns once packets are flowing.
@@ -62,15 +67,24 @@ func StartCall(t testing.TB, from, server *lab.Host, to netip.Addr) *Call {
 	t.Cleanup(c.Stop)
 	c.sender.Go(func() {
 		for frame := make([]byte, 72); !c.stopped.Load() && c.sent.Load() < maxCallPackets; time.Sleep(callInterval) {
-			binary.BigEndian.PutUint32(frame, c.sent.Add(1))
-			_, _ = conn.WriteToUDPAddrPort(frame, echo) // a failure counts as a loss
+			number := c.sent.Add(1)
+			binary.BigEndian.PutUint32(frame, number)
+			c.out.Store(number, time.Now().Format("15:04:05.000"))
+			_, err := conn.WriteToUDPAddrPort(frame, echo)
+			if errors.Is(err, syscall.EINVAL) { // the handset's own kernel, whose SA strongSwan has removed in the middle of the call to send
+				_, err = conn.WriteToUDPAddrPort(frame, echo)
+			}
+			if err != nil {
+				c.out.Store(number, time.Now().Format("15:04:05.000 ")+err.Error())
+			}
 		}
 	})
 	go func() {
-		for frame := make([]byte, 72); ; c.received.Add(1) {
+		for frame := make([]byte, 72); ; {
 			if _, err := conn.Read(frame); err != nil {
 				return
 			}
+			c.out.Delete(binary.BigEndian.Uint32(frame))
 			c.newest.Store(binary.BigEndian.Uint32(frame))
 		}
 	}()
@@ -98,7 +112,11 @@ func (c *Call) WantNoLoss() {
 	c.Stop()
 	testutil.Eventually(c.t, "the last packet comes back", func() bool { return c.newest.Load() == c.sent.Load() })
 	time.Sleep(10 * callInterval) // for any that the last has overtaken
-	if sent, received := c.sent.Load(), c.received.Load(); received != sent {
-		c.t.Errorf("%d of %d packets came back", received, sent)
+	var lost []string
+	for number, fate := range c.out.Range {
+		lost = append(lost, fmt.Sprint(fate, " number ", number))
+	}
+	if slices.Sort(lost); lost != nil {
+		c.t.Errorf("%d of %d packets did not come back, first %q", len(lost), c.sent.Load(), lost[:min(len(lost), 5)])
 	}
 }
