@@ -1,11 +1,9 @@
 package ike
 
 import (
-	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
-	"hash"
 	"net/netip"
 	"runtime"
 	"time"
@@ -66,11 +64,11 @@ func (e *Endpoint) admit(d datagram) (answered bool) {
 	if err != nil || request.SA == nil || request.KE == nil || request.Nonce == nil {
 		return false
 	}
-	returned, _ := request.Notifies.Find(payload.Cookie)
-	proved := e.cookies.valid(returned.Data, d, request.Nonce)
-	if e.cookies.wanted(key, load >= e.options.Load().CookieThreshold) && !proved {
+	good := e.cookies.goodFor(d, request.Nonce)
+	proved := good.areAmong(request.Notifies)
+	if load >= e.options.Load().CookieThreshold && !proved {
 		e.cookiesSent.Add(1)
-		return e.answerStatelessly(d, payload.Notify{Type: payload.Cookie, Data: e.cookies.issue(d, request.Nonce)})
+		return e.answerStatelessly(d, payload.Notify{Type: payload.Cookie, Data: good[0][:]})
 	}
 	if notify, found := e.options.Load().redirectNotify(d.path.Remote.Addr(), request.Nonce); found && takesRedirects(request.Notifies) {
 		return e.answerStatelessly(d, notify)
@@ -90,7 +88,7 @@ func (e *Endpoint) admit(d datagram) (answered bool) {
 		e.shed.Add(1)
 		return false
 	}
-	c := &Conn{endpoint: e, path: d.path, opening: &opening{key: key, proved: proved, path: d.path, began: time.Now(), request: d.raw}}
+	c := &Conn{endpoint: e, path: d.path, opening: &opening{key: key, proved: proved, cookies: good, path: d.path, began: time.Now(), request: d.raw}}
 	c.inbox.owned = true // before any other goroutine can find it
 	e.conns[c], e.halfOpen[key] = struct{}{}, c
 	e.sources.add(key.host())
@@ -153,47 +151,4 @@ func (e *Endpoint) settleLocked(c *Conn, o *opening) {
 	delete(e.halfOpen, o.key)
 	e.silences.remove(o)
 	e.sources.remove(o.key.host())
-}
-
-// cookieJar makes cookies (RFC 7296 2.6) that are good for one to two periods.
-type cookieJar struct {
-	mac        hash.Hash
-	lastLoaded time.Time
-	asked      [4096]uint32 // a part of the digest of recent requests that got one
-}
-
-// wanted stays true after the load has gone: for a while, and then for copies of a request that it was true for. A peer that
-// was sent a cookie signs the request that returns it, so an answer to a late copy of its first would end in AUTHENTICATION_FAILED.
-func (j *cookieJar) wanted(key initKey, loaded bool) bool {
-	const afterLoad = 10 * time.Second
-	if loaded {
-		j.lastLoaded = time.Now()
-	}
-	place, mark := &j.asked[int(binary.BigEndian.Uint16(key.digest[:]))%len(j.asked)], binary.BigEndian.Uint32(key.digest[2:])
-	if time.Since(j.lastLoaded) < afterLoad {
-		*place = mark
-	}
-	return *place == mark
-}
-
-const cookiePeriod = time.Minute
-
-func currentPeriod() int64 { return time.Now().UnixNano() / int64(cookiePeriod) }
-
-func (j *cookieJar) issue(d datagram, nonce []byte) []byte { return j.bake(currentPeriod(), d, nonce) }
-
-func (j *cookieJar) valid(cookie []byte, d datagram, nonce []byte) bool {
-	now := currentPeriod()
-	return cookie != nil && (hmac.Equal(cookie, j.bake(now, d, nonce)) || hmac.Equal(cookie, j.bake(now-1, d, nonce)))
-}
-
-func (j *cookieJar) bake(period int64, d datagram, nonce []byte) []byte {
-	if j.mac == nil {
-		j.mac = hmac.New(sha256.New, randomBytes(sha256.Size))
-	}
-	addr, mac := d.path.Remote.Addr().As16(), j.mac
-	mac.Reset()
-	mac.Write(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(addr[:], uint64(period)), uint64(d.header.InitiatorSPI)))
-	mac.Write(nonce)
-	return mac.Sum(nil)[:16]
 }

@@ -12,6 +12,7 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -123,20 +124,41 @@ func TestCookiesUnderLoad(t *testing.T) {
 	})
 }
 
-func TestALateCopyOfARequestThatGotACookieGetsOneToo(t *testing.T) {
-	withPair(t, setup{gateway: Options{CookieThreshold: 1, HandshakeTimeout: 2 * time.Second, Linger: time.Second}}, func(p *pair) {
-		p.ask(stranger(1, 500), initMessage(initRequest()))
-		first := initMessage(initRequest())
-		for i := range 3 {
-			if !p.ask(stranger(2, 500), first).Notifies.Has(payload.Cookie) {
-				p.Errorf("copy %d got no cookie", i)
+// The phone signs its latest request, of which the gateway sees no copy.
+func TestAnAnswerToALateCopyOfARequestStillAuthenticates(t *testing.T) {
+	for name, c := range map[string]struct {
+		turn, tampered bool
+	}{"without its cookie": {}, "with the last minute's cookie": {turn: true}, "not if more has changed": {tampered: true}} {
+		withPair(t, setup{gateway: Options{CookieThreshold: -1}, phone: Options{Retransmit: []time.Duration{time.Hour}}}, func(p *pair) {
+			var requests []simnet.Datagram
+			seen := p.record(func(_ simnet.Datagram, h wire.Header) bool { return h.Response || h.Exchange != wire.Init })
+			deliver := func(i int) {
+				synctest.Wait()
+				requests = slices.DeleteFunc(seen(), func(d simnet.Datagram) bool { return d.From.Addr() != phoneAddr })
+				p.gateway.Deliver(Path{Local: requests[i].To, Remote: requests[i].From}, requests[i].Data)
+				time.Sleep(3 * simnet.Latency)
 			}
-			time.Sleep(6 * time.Second)
-		}
-		if p.ask(stranger(3, 500), initMessage(initRequest())).SA == nil {
-			p.Error("cookies are still wanted of all")
-		}
-	})
+			var err error
+			var attaching sync.WaitGroup
+			attaching.Go(func() { _, _, err = p.phone.Initiate(p.Context(), p.initiation()) })
+			if deliver(0); c.turn {
+				time.Sleep(cookiePeriod)
+				deliver(0)
+				deliver(1)
+			} else {
+				if first := requests[0].Data; c.tampered {
+					first[len(first)-1] ^= 0x40 // in the type of its last notify
+				}
+				calm := *p.gateway.options.Load()
+				calm.CookieThreshold = 64
+				p.gateway.Configure(calm)
+				deliver(0)
+			}
+			if attaching.Wait(); c.tampered != peerSent(err, payload.AuthenticationFailed) || !c.tampered && err != nil {
+				p.Errorf("%s: got %v", name, err)
+			}
+		})
+	}
 }
 
 func TestHalfOpenSAsAreBoundedAndExpire(t *testing.T) {

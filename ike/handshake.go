@@ -165,8 +165,8 @@ func (h *Handshake) finish(result, msk []byte, notifies payload.Notifies) (paylo
 	if err != nil {
 		return nil, err
 	}
-	theirs, ours := h.conn.opening.proofs(h.conn.sa, msk, h.peerID, h.ourID)
-	if !isProof(m.Auth, theirs) {
+	ours, ok := h.conn.opening.checkProof(m.Auth, h.conn.sa, msk, h.peerID, h.ourID)
+	if !ok {
 		return nil, Refuse(payload.AuthenticationFailed, "the peer's AUTH does not match the key from EAP")
 	}
 	h.proved, h.answer.Auth = true, &wire.Proof{Method: wire.SharedKey, Data: ours}

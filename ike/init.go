@@ -20,6 +20,7 @@ type opening struct {
 	key               initKey
 	silence           *list.Element // under the endpoint's lock
 	proved            bool          // the peer has returned a cookie
+	cookies           cookies       // that it may have been sent
 	path              Path
 	began, answered   time.Time
 	request, response []byte // as sent, since AUTH covers them
@@ -44,6 +45,21 @@ func (o *opening) proofs(s *sa, msk []byte, initiatorID, responderID *wire.ID) (
 		keyI, keyR = o.proofI, o.proofR
 	}
 	return keying.SharedKeyProof(prf, keyI, o.initiatorOctets(prf, initiatorID)), keying.SharedKeyProof(prf, keyR, o.responderOctets(prf, responderID))
+}
+
+// checkProof returns the responder's AUTH if the initiator's is right. The initiator signs its latest request, and the one that was
+// answered may be a late copy of an earlier. Those differ only in the cookie, so nothing that was negotiated can have been changed.
+func (o *opening) checkProof(proof *wire.Proof, s *sa, msk []byte, initiatorID, responderID *wire.ID) (responder []byte, ok bool) {
+	signed := *o
+	for i := 0; ; i++ {
+		if initiator, responder := signed.proofs(s, msk, initiatorID, responderID); isProof(proof, initiator) {
+			return responder, true
+		}
+		if i == len(o.cookies) {
+			return nil, false
+		}
+		signed.request = wire.WithCookie(o.request, o.cookies[i][:])
+	}
 }
 
 // answerInit is the costly half of an admitted IKE_SA_INIT.

@@ -1,7 +1,10 @@
 package wire
 
 import (
+	"bytes"
 	"encoding/binary"
+
+	"golang.org/x/crypto/cryptobyte"
 
 	"epdg/esp"
 	"epdg/ike/payload"
@@ -152,4 +155,17 @@ func marshalSelectors(selectors []esp.Selector) []byte {
 		body = appendPayload(body, kind, s.Protocol, ports, s.First.AsSlice(), s.Last.AsSlice())
 	}
 	return body
+}
+
+// WithCookie returns an IKE_SA_INIT request that has been parsed before, as its sender would repeat it with this cookie (RFC 7296 2.6).
+func WithCookie(request, cookie []byte) []byte {
+	h, _ := ParseHeader(request)
+	next, body := h.First, cryptobyte.String(request[HeaderLen:])
+	head := be.AppendUint32(nil, uint32(payload.Cookie)) // with no protocol and no SPI
+	rest := body
+	if second, _, first, _ := readPayload(&rest); next == typeNotify && bytes.HasPrefix(first, head) {
+		next, body = second, rest
+	}
+	h.First = typeNotify
+	return Frame(h, append(appendPayload(nil, byte(next), 0, head, cookie), body...))
 }

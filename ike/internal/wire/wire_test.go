@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"bytes"
 	"errors"
 	"net/netip"
 	"reflect"
@@ -111,6 +112,10 @@ func FuzzMessage(f *testing.F) {
 		if p, err := Parse(header.First, chain); err == nil {
 			if _, err := Parse(p.Marshal()); err != nil {
 				t.Errorf("what we write of %+v does not parse: %v", p, err)
+			}
+			once := WithCookie(message, []byte("first"))
+			if again, direct := WithCookie(once, []byte("2nd")), WithCookie(message, []byte("2nd")); !bytes.Equal(again, direct) {
+				t.Errorf("a second cookie gives %x, want %x", again, direct)
 			}
 		}
 	})
