@@ -45,7 +45,7 @@ func (c *Conn) answerChild(tunnel Tunnel, request *wire.Payloads, match negotiat
 	if remote = sameFamilies(remote, local); len(remote) == 0 {
 		return nil, Refuse(payload.TSUnacceptable, "the peer's traffic selectors leave out the tunnel's addresses")
 	}
-	made := &child{in: tunnel.Reserve(), local: local, remote: remote}
+	made := &child{in: tunnel.Reserve(), local: shared(local, c.local), remote: shared(remote, c.remote)}
 	if _, err := c.install(tunnel, made, created{match: match, keys: keys}, false); err != nil {
 		tunnel.Remove(made.in)
 		return nil, err

@@ -56,16 +56,15 @@ type Conn struct {
 	local, remote []esp.Selector // what any child must lie within
 	children      []*child
 	route         []*child
-	// changingChildren is set while we ask for a child.
-	changingChildren bool
 
-	life       life
-	errands    []func() // exchanges that a user has asked for
-	resume     func()   // the first work of a restored Conn
-	streams    *streams
-	saveFailed bool // the last time, so the next look tries again
-	unsaved    bool // it has changed in a way that no message of ours depends on yet
-	sendSoon   bool // the request that is out should be sent again now
+	life             life
+	errands          []func() // exchanges that a user has asked for
+	resume           func()   // the first work of a restored Conn
+	streams          *streams
+	changingChildren bool // we are asking for a child
+	saveFailed       bool // the last time, so the next look tries again
+	unsaved          bool // it has changed in a way that no message of ours depends on yet
+	sendSoon         bool // the request that is out should be sent again now
 }
 
 // features are what the handshake has settled.

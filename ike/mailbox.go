@@ -18,8 +18,8 @@ type datagram struct {
 type mailbox struct {
 	mu        sync.Mutex
 	datagrams []datagram
-	octets    int
 	calls     []func() // bounded by the callers, who wait for theirs or keep just one queued
+	octets    int32
 	owned     bool
 	wake      chan struct{} // set while the owner waits
 }
@@ -28,10 +28,10 @@ type mailbox struct {
 func (m *mailbox) putDatagram(d datagram) (queued, unowned bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if len(m.datagrams) == maxQueued || m.octets+len(d.raw) > maxQueuedOctets {
+	if len(m.datagrams) == maxQueued || int(m.octets)+len(d.raw) > maxQueuedOctets {
 		return false, false
 	}
-	m.datagrams, m.octets = append(m.datagrams, d), m.octets+len(d.raw)
+	m.datagrams, m.octets = append(m.datagrams, d), m.octets+int32(len(d.raw))
 	return true, m.ringLocked()
 }
 
@@ -72,7 +72,7 @@ func (m *mailbox) take(deadline time.Time) (call func(), d datagram, ok bool) {
 		call, m.calls = m.calls[0], m.calls[1:]
 	case len(m.datagrams) > 0:
 		d, m.datagrams = m.datagrams[0], m.datagrams[1:]
-		m.octets -= len(d.raw)
+		m.octets -= int32(len(d.raw))
 	default:
 		return nil, datagram{}, false
 	}

@@ -48,3 +48,13 @@ func sameFamilies(selectors, otherEnd []esp.Selector) []esp.Selector {
 		return !slices.ContainsFunc(otherEnd, func(other esp.Selector) bool { return other.First.Is4() == s.First.Is4() })
 	})
 }
+
+// shared returns the same selectors as a part of bounds if they are one, as most are, so that they take no memory.
+func shared(selectors, bounds []esp.Selector) []esp.Selector {
+	for ; len(bounds) >= len(selectors); bounds = bounds[1:] {
+		if part := bounds[:len(selectors)]; slices.Equal(part, selectors) {
+			return slices.Clip(part)
+		}
+	}
+	return selectors
+}

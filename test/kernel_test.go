@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
-	"slices"
 	"strings"
 	"testing"
 
@@ -77,17 +76,7 @@ func (b *bed) ours() int {
 // mapEntries counts those of the tables that tunnels are entered in.
 func mapEntries(t *testing.T) (entries int) {
 	for id, err := ebpf.MapGetNextID(0); err == nil; id, err = ebpf.MapGetNextID(id) {
-		m, err := ebpf.NewMapFromID(id)
-		if err != nil {
-			continue // it has just been freed
-		}
-		if slices.Contains([]string{"by_spi", "by_address", "by_teid"}, testutil.Must(m.Info()).Name) {
-			var key, value []byte
-			for all := m.Iterate(); all.Next(&key, &value); {
-				entries++
-			}
-		}
-		testutil.OK(t, m.Close())
+		entries += testbed.TunnelEntries(t, id)
 	}
 	return entries
 }

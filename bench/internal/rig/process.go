@@ -114,13 +114,22 @@ func (r *Rig) Resident() int {
 
 // mapsSize is for a gateway with no tunnels yet. What those add to hash maps is among the kernel's small objects.
 func (p *process) mapsSize() (octets int) {
-	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", p.pid))
-	for _, info := range descriptors {
-		if field(info, "map_id") != 0 {
-			octets += field(info, "memlock")
-		}
+	for _, size := range p.maps() {
+		octets += size
 	}
 	return octets
+}
+
+// maps returns the size of each BPF map that it has open, by its id. It may have several descriptors of one.
+func (p *process) maps() map[int]int {
+	sizes := map[int]int{}
+	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", p.pid))
+	for _, info := range descriptors {
+		if id := field(info, "map_id"); id != 0 {
+			sizes[id] = field(info, "memlock")
+		}
+	}
+	return sizes
 }
 
 // field returns the number after a name in one of the kernel's files, or zero.

@@ -24,6 +24,7 @@ import (
 	"epdg/internal/admin"
 	"epdg/internal/lab"
 	"epdg/internal/starter"
+	"epdg/internal/testbed"
 	"epdg/internal/testutil"
 )
 
@@ -127,21 +128,8 @@ func (s *soak) status() admin.Status { return testutil.Must(s.admin().Status(s.C
 
 // mapEntries counts those of the gateway's tables that tunnels are entered in.
 func (s *soak) mapEntries() (entries int) {
-	seen := map[int]bool{0: true}
-	for _, info := range testutil.Must(filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", s.gateway.pid))) {
-		id := field(info, "map_id")
-		if seen[id] {
-			continue
-		}
-		seen[id] = true
-		m := testutil.Must(ebpf.NewMapFromID(ebpf.MapID(id)))
-		if strings.HasPrefix(testutil.Must(m.Info()).Name, "by_") {
-			var key, value []byte
-			for all := m.Iterate(); all.Next(&key, &value); {
-				entries++
-			}
-		}
-		testutil.OK(s, m.Close())
+	for id := range s.gateway.maps() {
+		entries += testbed.TunnelEntries(s, ebpf.MapID(id))
 	}
 	return entries
 }

@@ -1,0 +1,21 @@
+package rig
+
+import (
+	"os"
+	"testing"
+
+	"github.com/cilium/ebpf"
+
+	"epdg/internal/testutil"
+)
+
+func TestAMapWithTwoDescriptorsIsWeighedOnce(t *testing.T) {
+	testutil.NeedRoot(t)
+	const size = 1 << 20
+	m := testutil.Must(ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Array, KeySize: 4, ValueSize: 1024, MaxEntries: size / 1024}))
+	defer m.Close()
+	defer testutil.Must(m.Clone()).Close()
+	if got := (&process{pid: os.Getpid()}).mapsSize(); got < size || got >= 2*size {
+		t.Errorf("got %d octets for a map of %d", got, size)
+	}
+}
