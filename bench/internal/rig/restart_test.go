@@ -33,7 +33,7 @@ func withAndWithoutGTP(t *testing.T, test func(t *testing.T, gtp bool)) {
 }
 
 func TestSoakTenThousandTunnelsOutliveAKill(t *testing.T) {
-	const tunnels, calls = 10_000, 400 // whose packets are spread over all the tunnels
+	const tunnels = 10_000
 	program, cores := build(t), splitCores(t)
 	withAndWithoutGTP(t, func(t *testing.T, gtp bool) {
 		r := testutil.Must(Start(t.Context(), Options{Cores: cores, Program: program, Datapath: "xdp", GTP: gtp, Subscribers: tunnels + 1}))
@@ -44,6 +44,10 @@ func TestSoakTenThousandTunnelsOutliveAKill(t *testing.T) {
 		testutil.OK(t, s.fleet.Serve())
 		up := testutil.Must(s.fleet.Fill(t.Context(), tunnels, 64, func(int) {}))
 		phone := testbed.StartStrongSwan(t, r.ports[0].Host, testbed.Handset{Gateway: r.Gateway.Addr.String(), IMSI: spare.IMSI, Key: spare.Key, VIPs: "0.0.0.0"}).Attach()
+		calls := 400.0 // whose packets are spread over all the tunnels
+		if gtp {
+			calls = 100 // the PGW shares the generator's core, which at 400 loses packets with no restart
+		}
 		voice := load.Trial{Tunnels: up, Pattern: load.Patterns["voice"], Rate: 50 * calls, Length: 2 * time.Second}
 		s.fleet.Run(t.Context(), voice) // so that every neighbour is known
 
