@@ -13,6 +13,7 @@ import (
 	"epdg/bench/internal/load"
 	"epdg/bench/internal/report"
 	"epdg/bench/internal/rig"
+	"epdg/internal/wait"
 )
 
 // AttachOptions describe a run of [Attach].
@@ -102,10 +103,7 @@ func (o AttachOptions) play(ctx context.Context, s *stage, crowd *load.Crowd) (u
 	holding.Go(func() { crowd.Play(ctx, during(o.Churn), load.Churn, crowd.Churn) })
 	holding.Go(func() { crowd.Play(ctx, during(o.Rekeys), load.Rekey, crowd.Rekey) })
 	holding.Go(func() { crowd.Play(ctx, during(o.Moves), load.Move, crowd.Move) })
-	select {
-	case <-ctx.Done():
-	case <-time.After(o.Hold):
-	}
+	wait.For(ctx, o.Hold)
 	holding.Wait()
 	crowd.Settle()
 	return usage, arrived

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 
+	"epdg/internal/wait"
 	"epdg/pgw"
 )
 
@@ -138,12 +139,7 @@ func (s *Seat) hasClaim(id int64) bool {
 	return known && claim != none
 }
 
-func (s *Seat) mendSoon() {
-	select {
-	case s.damaged <- struct{}{}:
-	default:
-	}
-}
+func (s *Seat) mendSoon() { wait.Ring(s.damaged) }
 
 // keepClaims makes the seat's claims in Redis the same as those in memory, whenever they may differ.
 func (s *Seat) keepClaims() {

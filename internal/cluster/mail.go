@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"epdg/internal/wait"
 	"epdg/pgw"
 )
 
@@ -53,9 +54,7 @@ func (s *Seat) Ask(ctx context.Context, rival Rival, r Request, work time.Durati
 	}
 	deadline := time.Now().Add(work + s.lease() + s.lease()/beats)
 	for last := false; !last; {
-		select {
-		case <-time.After(s.lease() / beats / 4):
-		case <-ctx.Done():
+		if !wait.For(ctx, s.lease()/beats/4) {
 			return false
 		}
 		var farewell []byte

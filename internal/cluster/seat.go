@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"epdg/internal/store"
+	"epdg/internal/wait"
 )
 
 // Seat is this node's hold on its seat, and the [store.Backend] of its tunnels. It is safe for concurrent use.
@@ -139,14 +140,7 @@ func (s *Seat) step(ctx context.Context, operation string, args ...any) ([]strin
 }
 
 // pause reports whether a whole beat has passed.
-func (s *Seat) pause(ctx context.Context) bool {
-	select {
-	case <-time.After(s.lease() / beats):
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}
+func (s *Seat) pause(ctx context.Context) bool { return wait.For(ctx, s.lease()/beats) }
 
 func (s *Seat) keepLease() {
 	for s.pause(s.ctx) {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"epdg/internal/admin"
+	"epdg/internal/wait"
 )
 
 var (
@@ -33,7 +34,7 @@ func (g *Gateway) Drain(ctx context.Context) admin.Drained {
 		}
 		tunnels, _ := g.registry.all()
 		tunnels = slices.DeleteFunc(tunnels, func(t *tunnel) bool { return seen[t] || t.isEmergency() })
-		sortByUse(tunnels, func() { pause(ctx, look) })
+		sortByUse(tunnels, func() { wait.For(ctx, look) })
 		for t := range paced(ctx, tunnels, func() int { return g.current.Load().Config.Drain.Rate }) {
 			seen[t] = true
 			work.do(func() {

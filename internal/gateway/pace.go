@@ -5,6 +5,8 @@ import (
 	"iter"
 	"sync"
 	"time"
+
+	"epdg/internal/wait"
 )
 
 // crew runs only so many tasks at once.
@@ -30,7 +32,7 @@ func paced(ctx context.Context, tunnels []*tunnel, rate func() int) iter.Seq[*tu
 	return func(yield func(*tunnel) bool) {
 		due := time.Now()
 		for _, t := range tunnels {
-			if !pause(ctx, time.Until(due)) || !yield(t) {
+			if !wait.For(ctx, time.Until(due)) || !yield(t) {
 				return
 			}
 			if due = due.Add(time.Second / time.Duration(rate())); time.Since(due) > mostArrears {
@@ -38,13 +40,4 @@ func paced(ctx context.Context, tunnels []*tunnel, rate func() int) iter.Seq[*tu
 			}
 		}
 	}
-}
-
-// pause reports whether ctx still lasts.
-func pause(ctx context.Context, wait time.Duration) bool {
-	select {
-	case <-time.After(wait):
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
 }

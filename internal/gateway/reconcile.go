@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"epdg/aaa"
+	"epdg/internal/wait"
 )
 
 // reconcile starts the timers of restored tunnels, and asks the core for what it could not say while no process ran.
@@ -37,7 +38,7 @@ func (t *tunnel) reconcile(patience time.Time) {
 		return
 	}
 	for !g.AAA.Ready() && time.Now().Before(patience) {
-		if !pause(g.ctx, time.Second) {
+		if !wait.For(g.ctx, time.Second) {
 			return
 		}
 	}

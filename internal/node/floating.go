@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"epdg/config"
+	"epdg/internal/wait"
 )
 
 var errAddressGone = errors.New("its address has left this host")
@@ -57,10 +58,7 @@ func (f *floating) follow() {
 			return
 		}
 		_ = f.look() // a change that interrupts the list brings another event
-		select {
-		case f.changed <- struct{}{}:
-		default:
-		}
+		wait.Ring(f.changed)
 	}
 }
 

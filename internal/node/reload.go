@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
 
@@ -21,8 +22,7 @@ func (n *Node) Reload(enforce bool) (admin.Reloaded, error) {
 	defer n.reloading.Unlock()
 	result, err := n.reloadLocked()
 	if n.reloadFailed.Store(err != nil); err != nil {
-		n.options.Log.Error("the reload was refused, and nothing has changed", "cause", err)
-		return result, fmt.Errorf("nothing has changed, because of:\n%w", err)
+		return result, refuseReload(n.options.Log, err)
 	}
 	if enforce && n.aaaServer != nil {
 		result.Enforced, result.Outdated = n.aaaServer.Enforce(context.Background())
@@ -36,6 +36,11 @@ func (n *Node) Reload(enforce bool) (admin.Reloaded, error) {
 	n.options.Log.Info("reloaded", "outdated_tunnels", result.Outdated)
 	result.NeedRestart, result.Warnings = append([]string{}, result.NeedRestart...), append([]string{}, result.Warnings...)
 	return result, nil
+}
+
+func refuseReload(log *slog.Logger, cause error) error {
+	log.Error("the reload was refused, and nothing has changed", "cause", cause)
+	return fmt.Errorf("nothing has changed, because of:\n%w", cause)
 }
 
 func (n *Node) reloadLocked() (result admin.Reloaded, err error) {

@@ -15,6 +15,7 @@ import (
 	"epdg/internal/admin"
 	"epdg/internal/cluster"
 	"epdg/internal/trace"
+	"epdg/internal/wait"
 )
 
 // standby is a node that waits for its seat. It is the [admin.Gateway] meanwhile.
@@ -157,10 +158,7 @@ func (*standby) Disconnect(_, _ string) admin.Disconnected { return admin.Discon
 
 func (s *standby) Drain(bool) (admin.Drained, error) {
 	err := cleanKernel(s.current().Files.Config)
-	select {
-	case s.drained <- struct{}{}:
-	default:
-	}
+	wait.Ring(s.drained)
 	return admin.Drained{Done: true}, err
 }
 
@@ -175,8 +173,7 @@ func (s *standby) Reload(bool) (admin.Reloaded, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.reloadFailed = err != nil; err != nil {
-		options.Log.Error("the reload was refused, and nothing has changed", "cause", err)
-		return admin.Reloaded{}, fmt.Errorf("nothing has changed, because of:\n%w", err)
+		return admin.Reloaded{}, refuseReload(options.Log, err)
 	}
 	if s.options.Files = files; options.ConfigureLog != nil {
 		options.ConfigureLog(files.Config.Log)

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"epdg/internal/wait"
 )
 
 const (
@@ -58,20 +60,13 @@ func NewTunnels(backend Backend, timeout time.Duration, log *slog.Logger) *Tunne
 	return t
 }
 
-func ring(bell chan<- struct{}) {
-	select {
-	case bell <- struct{}{}:
-	default:
-	}
-}
-
-// Put replaces a record, or with a nil value removes it. Wait returns once that lasts, and at once while the store is in trouble.
-func (t *Tunnels) Put(id int64, value []byte) (wait func() error) {
+// Put replaces a record, or with a nil value removes it. Committed returns once that lasts, and at once while the store is in trouble.
+func (t *Tunnels) Put(id int64, value []byte) (committed func() error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	g, trouble := t.next, t.trouble
 	g.changes[id] = value
-	ring(t.wake)
+	wait.Ring(t.wake)
 	if trouble != nil {
 		return func() error { return trouble }
 	}
@@ -158,7 +153,7 @@ func (t *Tunnels) commit() error {
 	if close(g.done); err != nil {
 		maps.Copy(g.changes, t.next.changes)
 		t.next.changes = g.changes
-		ring(t.wake)
+		wait.Ring(t.wake)
 	}
 	return g.err
 }
@@ -173,7 +168,7 @@ func (t *Tunnels) write(changes Changes) error {
 		ctx, cancel := context.WithTimeout(context.Background(), t.timeout)
 		err := t.backend.Commit(ctx, part)
 		if cancel(); errors.Is(err, ErrForgotten) {
-			ring(t.forgotten)
+			wait.Ring(t.forgotten)
 		} else if err != nil {
 			return err
 		}

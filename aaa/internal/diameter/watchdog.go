@@ -5,15 +5,14 @@ import (
 	"errors"
 	"math/rand/v2"
 	"time"
+
+	"epdg/internal/wait"
 )
 
 // doubt has the watchdog ask at once.
 func (c *Conn) doubt() {
 	c.suspect.Store(true)
-	select {
-	case c.doubts <- struct{}{}:
-	default:
-	}
+	wait.Ring(c.doubts)
 }
 
 // watchdog is RFC 3539 3.4.1, but for closing a suspect connection at once.

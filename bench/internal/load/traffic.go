@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"epdg/internal/socket"
+	"epdg/internal/wait"
 )
 
 // Pattern is the shape of each tunnel's traffic, which is UDP.
@@ -110,10 +111,7 @@ func (t *trial) count(way direction, datagrams []socket.Datagram) {
 			t.tallies[way].add(s, t.headers+len(d.Data), d.Arrived)
 		}
 	}
-	select {
-	case t.arrival <- struct{}{}:
-	default:
-	}
+	wait.Ring(t.arrival)
 }
 
 func (t *trial) received(way direction) int {

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"epdg/internal/lab"
+	"epdg/internal/wait"
 )
 
 const startTime = time.Minute
@@ -96,10 +97,7 @@ func (m Memory) PerTunnel(earlier Memory, tunnels int) float64 {
 // Memory first leaves the gateway idle for a while, unless ctx ends.
 func (r *Rig) Memory(ctx context.Context) Memory {
 	const rest = 2 * time.Second
-	select {
-	case <-ctx.Done():
-	case <-time.After(rest):
-	}
+	wait.For(ctx, rest)
 	return Memory{
 		Resident: r.Resident(),
 		Kernel:   1024 * field("/proc/meminfo", "SUnreclaim"),

@@ -5,7 +5,8 @@ import (
 	"errors"
 	"math"
 	"net/netip"
-	"time"
+
+	"epdg/internal/wait"
 )
 
 const maxPaths = 4096
@@ -139,7 +140,7 @@ func (e *Endpoint) watch(ctx context.Context, peer netip.Addr, p *path) {
 			e.owner.Forget(peer, math.MaxUint32, ErrDead)
 		}
 		least := min(e.timers.T3, e.timers.Echo)
-		if !pause(ctx, least, nil) || !pause(ctx, e.timers.Echo-least, p.doubts) {
+		if !wait.For(ctx, least) || !wait.ForOr(ctx, e.timers.Echo-least, p.doubts) {
 			return
 		}
 		e.mu.Lock()
@@ -148,16 +149,6 @@ func (e *Endpoint) watch(ctx context.Context, peer netip.Addr, p *path) {
 		}
 		e.mu.Unlock()
 	}
-}
-
-// pause reports whether ctx still lasts.
-func pause(ctx context.Context, wait time.Duration, early <-chan struct{}) bool {
-	select {
-	case <-time.After(wait):
-	case <-early:
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
 }
 
 // hear notes what a message says of its sender. Only a response to a request of ours is believed, since anyone can forge
@@ -194,12 +185,7 @@ func (e *Endpoint) update(peer netip.Addr, change func(*path) (restarted bool)) 
 	return life, p != nil
 }
 
-func (p *path) askSoon() {
-	select {
-	case p.doubts <- struct{}{}:
-	default:
-	}
-}
+func (p *path) askSoon() { wait.Ring(p.doubts) }
 
 // see takes a restart counter. An echo response with ours may only be repeating that, until it changes.
 func (p *path) see(value uint8, echo bool, ours uint8) (restarted bool) {
