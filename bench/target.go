@@ -115,7 +115,7 @@ func (t Target) site(ctx context.Context, subscribers int) (site load.Site, err 
 		site.Cards = append(site.Cards, load.Card{IMSI: imsi, Key: key})
 	}
 	if t.Authority != "" {
-		if site.Authorities, err = pki.LoadChain(t.Authority); err != nil {
+		if site.Authorities, err = pki.LoadCertificates(t.Authority); err != nil {
 			return site, err
 		}
 	}

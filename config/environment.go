@@ -12,6 +12,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"epdg/internal/spelling"
+	"epdg/internal/yamlfile"
 )
 
 const (
@@ -164,7 +165,7 @@ func (v variable) parse(kind reflect.Type) (node *yaml.Node, err error) {
 	case kind.Kind() != reflect.Slice:
 		node = &yaml.Node{Kind: yaml.ScalarNode, Value: text}
 	case isSection(kind.Elem()) || strings.HasPrefix(text, "[") && strings.HasSuffix(text, "]"):
-		if node, err = parseYAML([]byte(text)); err != nil {
+		if node, err = yamlfile.Parse([]byte(text)); err != nil {
 			return nil, err
 		}
 	default:

@@ -7,8 +7,6 @@ import (
 	"strconv"
 	"strings"
 	"time"
-
-	"epdg/internal/spelling"
 )
 
 // This file reads the tags of the fields.
@@ -25,13 +23,6 @@ func keysOf(section reflect.Type) (keys []string) {
 		}
 	}
 	return keys
-}
-
-func suggest(word string, known []string) string {
-	if nearest, edits := spelling.Nearest(word, known); edits <= max(2, len(nearest)/3) {
-		return fmt.Sprintf("; did you mean %s?", nearest)
-	}
-	return "; here there are " + strings.Join(known, ", ")
 }
 
 // withDefaults completes what [source.read] has returned for a section.

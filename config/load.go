@@ -1,21 +1,19 @@
 package config
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"path/filepath"
 	"reflect"
 	"slices"
 	"strings"
 
 	"epdg/internal/textfile"
+	"epdg/internal/yamlfile"
 
 	"github.com/go-viper/mapstructure/v2"
 	"github.com/spf13/viper"
-	"go.yaml.in/yaml/v3"
 )
 
 const maxFileSize = 4 << 20
@@ -69,8 +67,10 @@ func (l Loader) parse(path string, text []byte) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	root, err := parseYAML(text)
-	if err != nil {
+	root, err := yamlfile.Parse(text)
+	if errors.Is(err, yamlfile.ErrEmpty) {
+		return nil, fmt.Errorf("%s: %w; `epdg init` writes one to start from", path, err)
+	} else if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	s := &source{path: path, folder: folder, lines: map[string]int{}, set: map[string]bool{}}
@@ -101,41 +101,6 @@ func (c *Config) check(more func(*Config) error) error {
 		c.source.addErrors(more(c))
 	}
 	return c.source.err()
-}
-
-func parseYAML(text []byte) (*yaml.Node, error) {
-	decoder := yaml.NewDecoder(bytes.NewReader(text))
-	var document, more yaml.Node
-	switch err := decoder.Decode(&document); {
-	case errors.Is(err, io.EOF):
-		return nil, errors.New("the file is empty; `epdg init` writes one to start from")
-	case err != nil:
-		return nil, explainSyntax(text, err)
-	}
-	switch err := decoder.Decode(&more); {
-	case errors.Is(err, io.EOF):
-	case err != nil:
-		return nil, explainSyntax(text, err)
-	case more.Content[0].Tag != nullTag:
-		return nil, errors.New("there is a second YAML document; remove the --- line before it")
-	}
-	return document.Content[0], nil
-}
-
-// explainSyntax adds the usual causes of an error that YAML's parser only names by its effect.
-func explainSyntax(text []byte, err error) error {
-	message := strings.TrimPrefix(err.Error(), "yaml: ")
-	switch {
-	case bytes.Contains(text, []byte("```")):
-		message += "; remove the ``` lines, which belong to Markdown"
-	case bytes.Contains(text, []byte("\n\t")):
-		message += "; indent with spaces, not tabs"
-	case bytes.Contains(text, []byte("\u00a0")):
-		message += "; the file has no-break spaces, as from a web page: replace them with plain ones"
-	case strings.Contains(message, "UTF-8") || strings.Contains(message, "control characters"):
-		message += "; save the file as UTF-8"
-	}
-	return errors.New(message)
 }
 
 // complete fills in the defaults of list entries.

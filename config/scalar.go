@@ -11,6 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"epdg/internal/yamlfile"
+
 	"github.com/go-viper/mapstructure/v2"
 )
 
@@ -42,8 +44,8 @@ func parseScalar(text string, zero any, folder string) (value any, expected stri
 			return nil, "one that this epdg has: " + strings.Join(zero.words(), ", ")
 		}
 	case bool:
-		index := slices.Index([]string{"true", "false", "yes", "no", "on", "off"}, strings.ToLower(text))
-		if value = index%2 == 0; index < 0 {
+		var known bool
+		if value, known = yamlfile.ParseBool(text); !known {
 			return nil, "true or false"
 		}
 	case int, uint16, uint64:

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"epdg/internal/spelling"
 	"epdg/internal/textfile"
 
 	"github.com/go-viper/mapstructure/v2"
@@ -166,7 +167,7 @@ func (s *source) readSection(section map[string]any, node *yaml.Node, want refle
 		s.lines[key] = pair[0].Line
 		switch {
 		case index < 0:
-			s.add(key, "unknown key%s", suggest(name, known))
+			s.add(key, "unknown key%s", spelling.Suggest(name, known))
 		case seen[name] > 0:
 			s.add(key, "already set on line %d; remove one", seen[name])
 		default:

@@ -294,11 +294,11 @@ func (i *initiator) checkResponder(response *message) error {
 		if cert.Encoding != wire.X509 {
 			continue
 		}
-		parsed, err := x509.ParseCertificate(cert.Data)
-		if err != nil {
+		if parsed, err := x509.ParseCertificate(cert.Data); err == nil {
+			responder.Certificates = append(responder.Certificates, parsed)
+		} else if responder.Certificates == nil { // the others may be of no use to us
 			return err
 		}
-		responder.Certificates = append(responder.Certificates, parsed)
 	}
 	if len(responder.Certificates) == 0 {
 		return errors.New("it sent no certificate")

@@ -57,10 +57,15 @@ func (b *bed) awaitPeer(want string) {
 // renumberHandset moves it to 192.0.2.3. Its IPv6 address goes too, or strongSwan might move to that.
 func (b *bed) renumberHandset() {
 	b.t.Helper()
+	b.changeHandsetAddress()
+	b.awaitPeer("192.0.2.3:4500")
+}
+
+func (b *bed) changeHandsetAddress() {
+	b.t.Helper()
 	for _, change := range []string{"del 2001:db8:a::2/64", "add 192.0.2.3/25", "del 192.0.2.2/24"} {
 		testbed.Run(b.t, b.Handset, "ip address "+change+" dev wifi")
 	}
-	b.awaitPeer("192.0.2.3:4500")
 }
 
 // mendRoute is for strongSwan on kernel ESP, whose IPv6 route loses its source address in a move.

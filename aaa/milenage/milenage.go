@@ -112,6 +112,13 @@ func NewUSIM(key Key, sqn SQN) *USIM {
 	return u
 }
 
+// SQN returns the highest sequence number that the card has taken.
+func (u *USIM) SQN() SQN {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return slices.Max(u.highest[:])
+}
+
 // Triplet answers a GSM challenge.
 func (u *USIM) Triplet(rand [16]byte) Triplet { return u.key.Triplet(rand) }
 

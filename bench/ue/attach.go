@@ -17,6 +17,7 @@ import (
 	"epdg/ike"
 	"epdg/ike/payload"
 	"epdg/internal/identity"
+	"epdg/internal/pki"
 	"epdg/internal/swu"
 )
 
@@ -32,24 +33,19 @@ type Subscriber struct {
 	IMEI string
 }
 
-func (s Subscriber) home() identity.PLMN {
-	return identity.PLMN{MCC: s.IMSI[:3], MNC: s.IMSI[3:][:cmp.Or(s.MNCDigits, 2)]}
-}
+func (s Subscriber) home() identity.PLMN { return identity.HomeOf(s.IMSI, s.MNCDigits) }
 
-// nai is the permanent identity (TS 23.003 14.3, 14.7.5 and 19.3).
+// nai is the permanent identity.
 func (r Request) nai() string {
-	s := r.Subscriber
-	user, realm := cmp.Or(map[eap.Type]string{eap.SIM: "1", eap.AKAPrime: "6"}[s.Method], "0")+s.IMSI, "nai."+s.home().Realm()
-	if r.PDG {
-		realm = s.home().WLANRealm()
+	s, access := r.Subscriber, identity.Access{PDG: r.PDG, Emergency: r.Emergency}
+	switch method := map[eap.Type]identity.Method{eap.SIM: identity.SIM, eap.AKAPrime: identity.AKAPrime}[s.Method]; {
+	case r.Identity != "":
+		return r.Identity
+	case s.USIM == nil:
+		return access.DeviceNAI("imei"+s.IMEI, s.home())
+	default:
+		return access.NAI(method.User(s.IMSI), s.home(), s.home())
 	}
-	if s.USIM == nil {
-		user = "imei" + s.IMEI
-	}
-	if r.Emergency {
-		realm = identity.EmergencyAPN + "." + realm
-	}
-	return user + "@" + realm
 }
 
 // idr returns "" if there is to be none.
@@ -85,6 +81,8 @@ type Request struct {
 	Gateway    Gateway
 	Subscriber Subscriber
 	APN        string // none asks for the default one
+	// Identity, if set, replaces the root NAI, as a decorated one does. Its first digit names the method.
+	Identity string
 	// PDG uses the names of TS 24.234.
 	PDG bool
 	// Emergency asks for the emergency APN, and goes on if EAP fails.
@@ -104,7 +102,7 @@ type Request struct {
 
 // Attach sets up a tunnel. A gateway's refusal is an [*ike.PeerError].
 func (s *Station) Attach(ctx context.Context, r Request) (*Connection, error) {
-	if !identity.IsIMSI(r.Subscriber.IMSI) || r.Subscriber.USIM == nil && (!r.Emergency || r.Subscriber.IMEI == "") || r.Subscriber.MNCDigits > 3 {
+	if !identity.IsIMSI(r.Subscriber.IMSI) || r.Subscriber.USIM == nil && (!r.Emergency || r.Subscriber.IMEI+r.Identity == "") || r.Subscriber.MNCDigits > 3 {
 		return nil, errors.New("ue: a subscriber needs an IMSI, and a USIM or, for an emergency, an IMEI")
 	}
 	c := newConnection(s, r)
@@ -228,20 +226,6 @@ func (s *Station) trust(responder ike.Responder, r Request) error {
 	if s.profile.wantsGatewayName {
 		name = r.Subscriber.home().GatewayName()
 	}
-	return verify(responder.Certificates, name, r.Authorities)
-}
-
-// verify takes any name if it is given none.
-func verify(chain []*x509.Certificate, name string, authorities []*x509.Certificate) error {
-	pool := func(certs []*x509.Certificate) *x509.CertPool {
-		p := x509.NewCertPool()
-		for _, cert := range certs {
-			p.AddCert(cert)
-		}
-		return p
-	}
-	_, err := chain[0].Verify(x509.VerifyOptions{
-		DNSName: name, Roots: pool(authorities), Intermediates: pool(chain[1:]), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
-	})
+	_, err := pki.Verify(responder.Certificates, r.Authorities, name)
 	return err
 }

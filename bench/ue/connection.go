@@ -61,13 +61,24 @@ func (c *Connection) Seal(dst, inner []byte) ([]byte, error) {
 	return sealed, err
 }
 
-// Send sends an IP packet through the tunnel.
+// Send sends an IP packet through the tunnel. The header around it has the same DSCP (TS 24.234 8.2.1.9).
 func (c *Connection) Send(inner []byte) error {
-	sealed, path, err := c.tunnel.seal(nil, inner)
+	sealed, way, err := c.tunnel.seal(nil, inner)
 	if err != nil {
 		return err
 	}
-	return c.tunnel.station.send(path, sealed, false)
+	return c.tunnel.station.send(way.Path, sealed, way.class)
+}
+
+// Keepalive holds a NAT's mapping open (RFC 3948 2.3). It does nothing unless the ESP is in UDP.
+func (c *Connection) Keepalive() error {
+	c.tunnel.mu.Lock()
+	path := c.tunnel.path
+	c.tunnel.mu.Unlock()
+	if path.Stream || path.Local.Port() == 0 {
+		return nil
+	}
+	return c.tunnel.station.send(path, []byte{0xff}, 0)
 }
 
 // Receive returns the next IP packet from the tunnel.

@@ -12,6 +12,7 @@ import (
 	"epdg/aaa/eap/simaka"
 	"epdg/ike"
 	"epdg/ike/payload"
+	"epdg/internal/pki"
 	"epdg/internal/swu"
 )
 
@@ -48,7 +49,8 @@ func trusting(authorities []*x509.Certificate) *tls.Config {
 		if authorities == nil {
 			return nil
 		}
-		return verify(state.PeerCertificates, "", authorities)
+		_, err := pki.Verify(state.PeerCertificates, authorities)
+		return err
 	}}
 }
 

@@ -14,6 +14,7 @@ import (
 	"epdg/esp"
 	"epdg/ike"
 	"epdg/internal/ftt"
+	sockets "epdg/internal/socket"
 )
 
 // partingTime is how long a closing station tries to delete its tunnels.
@@ -86,7 +87,7 @@ type Station struct {
 func NewStation(profile Profile, link Link) *Station {
 	s := &Station{profile: profile, sockets: map[netip.AddrPort]socket{}, inbound: map[esp.SPI]*child{}}
 	options := profile.IKE
-	options.Send = func(path ike.Path, message []byte) { _ = s.send(path, message, true) } // IKE retransmits
+	options.Send = s.sendIKE
 	s.endpoint = ike.NewEndpoint(options)
 	s.Join(link)
 	return s
@@ -108,6 +109,18 @@ func (s *Station) Join(link Link) {
 			}
 			s.sockets[local] = sock
 			s.readers.Go(func() { s.read(sock) })
+		}
+	}
+}
+
+// Leave closes a link that no tunnel is on any more.
+func (s *Station) Leave(link Link) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for local, sock := range s.sockets {
+		if sock.PacketConn == link.IKE || sock.PacketConn == link.NAT || sock.PacketConn == link.ESP {
+			sock.Close()
+			delete(s.sockets, local)
 		}
 	}
 }
@@ -165,21 +178,36 @@ func (s *Station) open(data []byte) (*child, []byte) {
 	return c, c.open(data)
 }
 
-func (s *Station) send(path ike.Path, data []byte, isIKE bool) error {
+func (s *Station) sendIKE(path ike.Path, message []byte) {
+	if s.socket(path).marked {
+		message = append(bytes.Clone(nonESPMarker), message...)
+	}
+	_ = s.send(path, message, 0) // IKE retransmits
+}
+
+func (s *Station) socket(path ike.Path) socket {
 	s.mu.RLock()
-	sock, ok := s.sockets[path.Local]
-	s.mu.RUnlock()
-	if !ok {
-		return errors.New("ue: the station has no socket for the tunnel's path")
+	defer s.mu.RUnlock()
+	return s.sockets[path.Local]
+}
+
+// send gives the outer header a class octet, if the socket is one that can.
+func (s *Station) send(path ike.Path, data []byte, class uint8) (err error) {
+	addr := path.Remote.Addr()
+	switch conn := s.socket(path).PacketConn.(type) {
+	case nil:
+		err = errors.New("ue: the station has no socket for the tunnel's path")
+	case *net.IPConn:
+		_, _, err = conn.WriteMsgIP(data, sockets.ClassControl(addr, class), &net.IPAddr{IP: addr.AsSlice()})
+	case *net.UDPConn:
+		_, _, err = conn.WriteMsgUDPAddrPort(data, sockets.ClassControl(addr, class), path.Remote)
+	default:
+		if path.Local.Port() == 0 {
+			_, err = conn.WriteTo(data, &net.IPAddr{IP: addr.AsSlice()})
+		} else {
+			_, err = conn.WriteTo(data, net.UDPAddrFromAddrPort(path.Remote))
+		}
 	}
-	var to net.Addr = net.UDPAddrFromAddrPort(path.Remote)
-	if path.Local.Port() == 0 {
-		to = &net.IPAddr{IP: path.Remote.Addr().AsSlice()}
-	}
-	if isIKE && sock.marked {
-		data = append(bytes.Clone(nonESPMarker), data...)
-	}
-	_, err := sock.WriteTo(data, to)
 	return err
 }
 

@@ -125,23 +125,29 @@ func (t *tunnel) End(cause error) {
 	t.end(cause)
 }
 
+// way is how a packet is to leave.
+type way struct {
+	ike.Path
+	class uint8
+}
+
 // seal falls back on the default child, so that a test can see what a gateway does with a stray packet.
-func (t *tunnel) seal(dst, inner []byte) ([]byte, ike.Path, error) {
+func (t *tunnel) seal(dst, inner []byte) ([]byte, way, error) {
 	var flow packet.Flow
 	if !flow.Parse(inner) {
-		return dst, ike.Path{}, errors.New("ue: not an IP packet")
+		return dst, way{}, errors.New("ue: not an IP packet")
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if len(t.route) == 0 {
-		return dst, ike.Path{}, cmp.Or(context.Cause(t.ctx), errClosed)
+		return dst, way{}, cmp.Or(context.Cause(t.ctx), errClosed)
 	}
 	c := t.route[len(t.route)-1]
 	if i := slices.IndexFunc(t.route, func(c *child) bool { return flow.Between(c.local, c.remote) }); i >= 0 {
 		c = t.route[i]
 	}
 	sealed, err := c.sealer.Seal(dst, inner, flow.NextHeader())
-	return sealed, t.path, err
+	return sealed, way{t.path, flow.Class & packet.DSCPMask}, err
 }
 
 // open returns nil for a packet that is not authentic, new and allowed.

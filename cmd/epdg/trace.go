@@ -67,11 +67,11 @@ It begins with the subscriber's latest failure, if the gateway still has one.`,
 	return cmd
 }
 
-func eventPrinter(out io.Writer, asJSON bool) func(trace.Event) {
+func eventPrinter(out io.Writer, asJSON bool, lanes ...trace.Party) func(trace.Event) {
 	if asJSON {
 		return func(e trace.Event) { _ = json.NewEncoder(out).Encode(e) } // a closed pipe ends the program
 	}
-	return trace.NewLadder(out).Draw
+	return trace.NewLadder(out, lanes...).Draw
 }
 
 func newFailures() *cobra.Command {

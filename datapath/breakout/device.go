@@ -2,7 +2,8 @@ package breakout
 
 import (
 	"errors"
-	"fmt"
+
+	"epdg/internal/netdev"
 
 	"golang.org/x/sys/unix"
 	"golang.zx2c4.com/wireguard/tun"
@@ -12,25 +13,21 @@ var errTaken = errors.New("it exists; is another gateway running in this network
 
 // openDevice also takes one that exists if it is to be lasting. The kernel lets one process have it at a time.
 func openDevice(lasting bool) (tun.Device, error) {
-	fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return nil, fmt.Errorf("/dev/net/tun: %w", err)
-	}
-	request, _ := unix.NewIfreq(Device) // fails on a long name only
-	flags := uint16(unix.IFF_TUN | unix.IFF_NO_PI | unix.IFF_VNET_HDR)
+	flags := uint16(unix.IFF_VNET_HDR)
 	if !lasting {
 		flags |= unix.IFF_TUN_EXCL
 	}
-	request.SetUint16(flags)
-	if err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err == nil && lasting {
-		err = unix.IoctlSetInt(fd, unix.TUNSETPERSIST, 1)
-	}
-	if err != nil {
-		unix.Close(fd)
-		if errors.Is(err, unix.EBUSY) {
-			return nil, errTaken
-		}
+	fd, err := netdev.OpenTUN(Device, flags)
+	if errors.Is(err, unix.EBUSY) {
+		return nil, errTaken
+	} else if err != nil {
 		return nil, err
+	}
+	if lasting {
+		if err := unix.IoctlSetInt(fd, unix.TUNSETPERSIST, 1); err != nil {
+			unix.Close(fd)
+			return nil, err
+		}
 	}
 	device, _, err := tun.CreateUnmonitoredTUNFromFD(fd)
 	return device, err

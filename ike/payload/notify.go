@@ -119,6 +119,8 @@ var notifyNames = map[NotifyType]string{
 	Cookie2:                    "COOKIE2",
 	NoNATsAllowed:              "NO_NATS_ALLOWED",
 	AuthLifetime:               "AUTH_LIFETIME",
+	MultipleAuthSupported:      "MULTIPLE_AUTH_SUPPORTED",
+	AnotherAuthFollows:         "ANOTHER_AUTH_FOLLOWS",
 	ReactivationRequested:      "REACTIVATION_REQUESTED_CAUSE",
 	RedirectSupported:          "REDIRECT_SUPPORTED",
 	Redirect:                   "REDIRECT",

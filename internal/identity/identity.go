@@ -44,9 +44,6 @@ func APNDomain(apn, operator string) string {
 	return apn + "." + operatorID.ReplaceAllString(operator, "${1}apn.epc.${2}.3gppnetwork.org")
 }
 
-// RootNAI is a subscriber's permanent identity for EAP-AKA.
-func (p PLMN) RootNAI(imsi string) string { return "0" + imsi + "@nai." + p.Realm() }
-
 // IsIMSI reports whether s has the form of one.
 func IsIMSI(s string) bool { return 6 <= len(s) && len(s) <= 15 && IsDigits(s) }
 

@@ -7,7 +7,7 @@ import (
 
 func TestNames(t *testing.T) {
 	plmn := PLMN{"234", "15"}
-	if got := plmn.GatewayName() + " " + plmn.RootNAI("234150999999999"); got != "epdg.epc.mnc015.mcc234.pub.3gppnetwork.org 0234150999999999@nai.epc.mnc015.mcc234.3gppnetwork.org" {
+	if got := plmn.GatewayName() + " " + (Access{}).NAI(AKA.User("234150999999999"), plmn, plmn); got != "epdg.epc.mnc015.mcc234.pub.3gppnetwork.org 0234150999999999@nai.epc.mnc015.mcc234.3gppnetwork.org" {
 		t.Errorf("got %s", got)
 	}
 	for nai, want := range map[string]string{

@@ -41,7 +41,8 @@ func readPEM(path, wanted string) (blocks []*pem.Block, err error) {
 	return blocks, nil
 }
 
-func loadCertificates(path string) (all []*x509.Certificate, err error) {
+// LoadCertificates reads any, in any order.
+func LoadCertificates(path string) (all []*x509.Certificate, err error) {
 	blocks, err := readPEM(path, "CERTIFICATE")
 	if err != nil {
 		return nil, err
@@ -56,19 +57,24 @@ func loadCertificates(path string) (all []*x509.Certificate, err error) {
 	return all, nil
 }
 
-// LoadAuthorities reads certificates to trust.
-func LoadAuthorities(path string) (*x509.CertPool, error) {
-	all, err := loadCertificates(path)
+// Pool is never nil, which would stand for the host's own authorities.
+func Pool(certs []*x509.Certificate) *x509.CertPool {
 	pool := x509.NewCertPool()
-	for _, cert := range all {
+	for _, cert := range certs {
 		pool.AddCert(cert)
 	}
-	return pool, err
+	return pool
+}
+
+// LoadAuthorities reads certificates to trust.
+func LoadAuthorities(path string) (*x509.CertPool, error) {
+	all, err := LoadCertificates(path)
+	return Pool(all), err
 }
 
 // LoadChain reads a leaf certificate followed by its issuers.
 func LoadChain(path string) ([]*x509.Certificate, error) {
-	chain, err := loadCertificates(path)
+	chain, err := LoadCertificates(path)
 	if err != nil {
 		return nil, err
 	}

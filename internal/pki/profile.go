@@ -35,31 +35,52 @@ func pathLen(chain []*x509.Certificate) int {
 	return len(chain) + 1
 }
 
-// Check holds a chain against TS 33.234 6.6A and what handsets are known to demand. It returns what falls short.
+// Check holds a chain against TS 33.234 6.6A, the calendar, and what handsets are known to demand. It returns what falls short.
 func Check(chain []*x509.Certificate, identity string) (faults []string) {
 	leaf := chain[0]
-	fault := func(broken bool, format string, args ...any) {
-		if broken {
-			faults = append(faults, fmt.Sprintf(format, args...))
+	if _, isRSA := leaf.PublicKey.(*rsa.PublicKey); !isRSA {
+		faults = append(faults, "the gateway's key is not RSA, and Android checks no other signature")
+	}
+	if len(leaf.DNSNames) > 0 && !slices.Contains(leaf.DNSNames, identity) {
+		faults = append(faults, fmt.Sprintf("the gateway's certificate does not name swu.identity, %s, letter for letter", identity))
+	}
+	for i, cert := range chain {
+		from, to := cert.NotBefore.Format(time.DateOnly), cert.NotAfter.Format(time.DateOnly)
+		if now := time.Now(); now.Before(cert.NotBefore) || now.After(cert.NotAfter) {
+			faults = append(faults, fmt.Sprintf("%s is valid only from %s to %s; renew it, or set the clock", nameAt(i), from, to))
+		} else if cert.NotAfter.Sub(now) < renewalTime {
+			faults = append(faults, fmt.Sprintf("%s runs out on %s; renew it, and run `epdg reload`", nameAt(i), to))
 		}
 	}
-	_, isRSA := leaf.PublicKey.(*rsa.PublicKey)
-	fault(!isRSA, "the gateway's key is not RSA, and Android checks no other signature")
-	fault(len(leaf.DNSNames) == 0, "the gateway's certificate has no DNS name (TS 33.234 6.6A i)")
-	fault(len(leaf.DNSNames) > 0 && !slices.Contains(leaf.DNSNames, identity),
-		"the gateway's certificate does not name swu.identity, %s, letter for letter", identity)
-	fault(leaf.KeyUsage&x509.KeyUsageDigitalSignature == 0, "the gateway's certificate lacks the digitalSignature usage (TS 33.234 6.6A l)")
+	return append(faults, CheckProfile(chain)...)
+}
 
+func nameAt(place int) string {
+	if place == 0 {
+		return "the gateway's certificate"
+	}
+	return fmt.Sprintf("certificate %d", place+1)
+}
+
+// CheckProfile is the part of [Check] that TS 33.234 6.6A asks for.
+func CheckProfile(chain []*x509.Certificate) (faults []string) {
 	for i, cert := range chain {
-		name := "the gateway's certificate"
-		if i > 0 {
-			name = fmt.Sprintf("certificate %d", i+1)
-			fault(cert.KeyUsage&x509.KeyUsageCertSign == 0 || !cert.IsCA, "%s is no CA with the keyCertSign usage (TS 33.234 6.6A l)", name)
+		fault := func(broken bool, shortfall string) {
+			if broken {
+				faults = append(faults, nameAt(i)+" "+shortfall)
+			}
+		}
+		if i == 0 {
+			fault(len(cert.DNSNames) == 0, "has no DNS name (TS 33.234 6.6A i)")
+			fault(cert.KeyUsage&x509.KeyUsageDigitalSignature == 0, "lacks the digitalSignature usage (TS 33.234 6.6A l)")
+			fault(pathLen(chain) > maxPathLen, "is on a path of more than four (TS 33.234 6.6A e)")
+		} else {
 			child := chain[i-1]
-			fault(cert.CheckSignature(child.SignatureAlgorithm, child.RawTBSCertificate, child.Signature) != nil, "%s did not sign the one before it", name)
+			fault(cert.KeyUsage&x509.KeyUsageCertSign == 0 || !cert.IsCA, "is no CA with the keyCertSign usage (TS 33.234 6.6A l)")
+			fault(cert.CheckSignature(child.SignatureAlgorithm, child.RawTBSCertificate, child.Signature) != nil, "did not sign the one before it")
 		}
 		for _, shortfall := range checkOne(cert) {
-			faults = append(faults, name+" "+shortfall)
+			fault(true, shortfall)
 		}
 	}
 	return faults
@@ -67,11 +88,6 @@ func Check(chain []*x509.Certificate, identity string) (faults []string) {
 
 func checkOne(cert *x509.Certificate) (faults []string) {
 	add := func(format string, args ...any) { faults = append(faults, fmt.Sprintf(format, args...)) }
-	if now := time.Now(); now.Before(cert.NotBefore) || now.After(cert.NotAfter) {
-		add("is valid only from %s to %s; renew it, or set the clock", cert.NotBefore.Format(time.DateOnly), cert.NotAfter.Format(time.DateOnly))
-	} else if cert.NotAfter.Sub(now) < renewalTime {
-		add("runs out on %s; renew it, and run `epdg reload`", cert.NotAfter.Format(time.DateOnly))
-	}
 	if key, ok := cert.PublicKey.(*rsa.PublicKey); ok && (key.N.BitLen() < minRSABits || key.N.BitLen() > maxRSABits) {
 		add("has an RSA key of %d bits, not of %d to %d (TS 33.234 6.6A d)", key.N.BitLen(), minRSABits, maxRSABits)
 	}

@@ -53,10 +53,7 @@ func (s *Staple) reread() error {
 	if err != nil {
 		return err
 	}
-	response, err := ocsp.ParseResponseForCert(der, s.leaf, nil)
-	if err == nil && s.issuer != nil && (response.Certificate == nil || !response.Certificate.Equal(s.issuer)) {
-		_, err = ocsp.ParseResponseForCert(der, s.leaf, s.issuer) // which cannot cope with an issuer that encloses itself
-	}
+	response, err := parseStatus(der, s.leaf, s.issuer)
 	if err != nil {
 		return fmt.Errorf("%s is no OCSP response of up to %d KiB, in DER, about the gateway's certificate: %w", s.path, maxStapleLen>>10, err)
 	}

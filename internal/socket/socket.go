@@ -176,6 +176,24 @@ func (e *envelope) addControl(header *mmsghdr, level, kind int32, value uint32, 
 	header.Controllen += controlLen
 }
 
+// ClassControl returns the control message that gives one datagram a class octet, or for zero none.
+func ClassControl(to netip.Addr, class uint8) []byte {
+	var e envelope
+	var header mmsghdr
+	e.addClass(&header, to, class)
+	return unsafe.Slice((*byte)(unsafe.Pointer(&e.controls)), header.Controllen)
+}
+
+func (e *envelope) addClass(header *mmsghdr, to netip.Addr, class uint8) {
+	switch {
+	case class == 0:
+	case to.Is4():
+		e.addControl(header, unix.IPPROTO_IP, unix.IP_TOS, uint32(class), 4)
+	default:
+		e.addControl(header, unix.IPPROTO_IPV6, unix.IPV6_TCLASS, uint32(class), 4)
+	}
+}
+
 const controlLen = unix.SizeofCmsghdr + 8
 
 func (e *envelope) header(data []byte) mmsghdr {

@@ -102,13 +102,8 @@ func (w *Writer) sendRuns(fd uintptr) {
 // address makes the header for data of a run.
 func (w *Writer) address(index int, data []byte) {
 	e, r := &w.envelopes[index], &w.runs[index]
-	switch w.headers[index] = e.header(data); {
-	case r.class == 0:
-	case r.peer.Addr().Is4():
-		e.addControl(&w.headers[index], unix.IPPROTO_IP, unix.IP_TOS, uint32(r.class), 4)
-	default:
-		e.addControl(&w.headers[index], unix.IPPROTO_IPV6, unix.IPV6_TCLASS, uint32(r.class), 4)
-	}
+	w.headers[index] = e.header(data)
+	e.addClass(&w.headers[index], r.peer.Addr(), r.class)
 }
 
 // sendApart tries a failed run's datagrams singly: GSO refuses those that need fragmenting.

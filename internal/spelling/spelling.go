@@ -1,7 +1,10 @@
 // Package spelling finds the word that someone meant.
 package spelling
 
-import "slices"
+import (
+	"slices"
+	"strings"
+)
 
 // Nearest returns the known word with the least edits to word, and how many those are.
 func Nearest(word string, known []string) (nearest string, edits int) {
@@ -9,6 +12,14 @@ func Nearest(word string, known []string) (nearest string, edits int) {
 	word = word[:min(len(word), longest)]
 	nearest = slices.MinFunc(known, func(a, b string) int { return distance(word, a) - distance(word, b) })
 	return nearest, distance(word, nearest)
+}
+
+// Suggest returns what to say after "unknown key".
+func Suggest(word string, known []string) string {
+	if nearest, edits := Nearest(word, known); edits <= max(2, len(nearest)/3) {
+		return "; did you mean " + nearest + "?"
+	}
+	return "; here there are " + strings.Join(known, ", ")
 }
 
 // distance is Levenshtein's.

@@ -32,16 +32,25 @@ func Backoff(wait time.Duration) payload.Notify {
 	return payload.Notify{Type: payload.BackoffTimer, Data: []byte{1, timer}}
 }
 
+// Forever is a back-off that lasts until the handset is switched off.
+const Forever = 100 * 365 * 24 * time.Hour
+
 // ParseBackoff reads the notify's data.
 func ParseBackoff(data []byte) (time.Duration, bool) {
-	if len(data) == 2 && data[0] == 1 {
-		for _, unit := range timerUnits {
-			if unit.code == data[1]>>5 {
-				return time.Duration(data[1]&maxTimerCount) * unit.step, true
-			}
+	const deactivated = 7
+	if len(data) != 2 || data[0] != 1 {
+		return 0, false
+	}
+	code, step := data[1]>>5, time.Hour // for unit 6 (TS 24.008 10.5.7.4a)
+	for _, unit := range timerUnits {
+		if unit.code == code {
+			step = unit.step
 		}
 	}
-	return 0, false
+	if code == deactivated {
+		return Forever, true
+	}
+	return time.Duration(data[1]&maxTimerCount) * step, true
 }
 
 // AuthLifetime tells a handset how soon it must authenticate again (RFC 4478).

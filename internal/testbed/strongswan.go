@@ -37,6 +37,8 @@ type Handset struct {
 	Plain bool
 	// CheckSQN makes the USIM refuse old sequence numbers.
 	CheckSQN bool
+	// Serves makes it the gateway instead, for any subscriber with the key. It is the path of its certificate and its key, without .pem and .key.
+	Serves string
 	// Charon, Connection, Child and Children are further lines for those sections.
 	Charon, Connection, Child, Children string
 }
@@ -81,11 +83,51 @@ charon {
   {{.Charon}}
 }
 swanctl {
-  load = pem pkcs1 x509 openssl
+  load = pem pkcs1 pkcs8 x509 openssl
 }
 {{end}}
 
-{{define "swanctl.conf"}}
+{{define "swanctl.conf"}}{{if .Serves}}{{template "gateway" .}}{{else}}{{template "handset" .}}{{end}}{{end}}
+{{define "gateway"}}
+connections {
+  gateway {
+    version = 2
+    pools = ipv4, ipv6
+    proposals = {{or .IKE "aes128-sha256-modp2048"}}
+    local {
+      auth = pubkey
+      id = "{{or .IDr "fqdn:ims"}}"
+      certs = {{.Serves}}.pem
+    }
+    remote {
+      auth = eap-aka
+    }
+    children {
+      default {
+        local_ts = {{.Selectors}}
+        esp_proposals = {{or .ESP "aes128-sha256"}}
+        {{.Child}}
+      }
+    }
+    {{.Connection}}
+  }
+}
+pools {
+  ipv4 {
+    addrs = 10.45.0.0/24
+    dns = 203.0.113.53
+  }
+  ipv6 {
+    addrs = 2001:db8:45::/120
+  }
+}
+secrets {
+  eap {
+    secret = 0x{{printf "%x%x" .Key.K .Key.OPc}}
+  }
+}
+{{end}}
+{{define "handset"}}
 connections {
   phone {
     version = 2
@@ -160,6 +202,9 @@ func StartStrongSwan(t testing.TB, host *lab.Host, handset Handset) *StrongSwan 
 		WriteFile(t, filepath.Join(s.dir, "x509ca", "ca.pem"), handset.CA)
 	}
 
+	if handset.Serves != "" {
+		WriteFile(t, filepath.Join(s.dir, "private", "gateway.key"), testutil.Must(os.ReadFile(handset.Serves+".key")))
+	}
 	// charon has the places of its plugins, its triplets and its pid file built in, so it gets its own view of those.
 	cmd := exec.Command("sh", "-c", `mount --bind "$1" /usr/lib/ipsec/plugins && mount -t tmpfs tmpfs /run && ln -s "$3" /run/ipsec.d && exec "$2"`,
 		"sh", plugins, Tool(t, "/usr/lib/ipsec/charon"), s.dir)

@@ -6,18 +6,11 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"sync"
 
 	"epdg/aaa/eap"
 	"epdg/aaa/milenage"
+	"epdg/internal/identity"
 )
-
-// Memory is the temporary identities that a handset keeps between conversations. The zero value is empty. It is safe for concurrent use.
-type Memory struct {
-	mu        sync.Mutex
-	pseudonym string
-	fast      *Context
-}
 
 // context keeps [Context] out of what a Peer shows.
 type context = Context
@@ -74,16 +67,27 @@ func (p *Peer) give(least nameKind) string {
 	if p.used == "" && memory.fast != nil {
 		p.context, memory.fast = *memory.fast, nil
 	}
-	_, realm, _ := strings.Cut(p.Identity, "@")
 	switch {
 	case least <= reauthName && p.name != "":
-		p.used = p.name
+		p.used = p.dress(p.name)
 	case least <= pseudonym && memory.pseudonym != "":
-		p.used = memory.pseudonym + "@" + realm
+		p.used = p.dress(memory.pseudonym)
 	default:
 		p.used = p.Identity
 	}
 	return p.used
+}
+
+// dress gives a temporary identity the realm and the decoration of the permanent one. It keeps a realm of its own only if those
+// are the plain home realm (TS 23.003 14.4A).
+func (p *Peer) dress(name string) string {
+	user, _, complete := strings.Cut(name, "@")
+	decorated, realm, _ := strings.Cut(p.Identity, "@")
+	decoration := strings.TrimSuffix(decorated, identity.User(p.Identity))
+	if complete && decoration == "" && !identity.IsEmergencyNAI(p.Identity) {
+		return name
+	}
+	return decoration + user + "@" + realm
 }
 
 // Succeed is to be called on EAP-Success. It keeps the temporary identities, and returns [Peer.MSK].
@@ -91,7 +95,9 @@ func (p *Peer) Succeed() []byte {
 	if p.MSK() != nil && p.Memory != nil {
 		p.Memory.mu.Lock()
 		defer p.Memory.mu.Unlock()
-		p.Memory.pseudonym = cmp.Or(p.learned.text(atNextPseudonym), p.Memory.pseudonym)
+		if !p.WasFast() { // with no new one, the old is deleted (TS 24.234 6.1.1.2.2)
+			p.Memory.pseudonym = p.learned.text(atNextPseudonym)
+		}
 		if p.name = p.learned.text(atNextReauthID); p.name != "" {
 			p.Memory.fast = new(p.context)
 		}
@@ -147,7 +153,7 @@ func (p *Peer) answerIdentity(m *message) eap.Packet {
 			list = append(list, text(atIdentity, p.give(least)))
 		}
 	}
-	if m.subtype == simStart && (list == nil || p.used != p.name) {
+	if m.subtype == simStart && (list == nil || p.name == "" || p.used != p.dress(p.name)) {
 		p.nonce, p.versions = random16(), []byte(m.text(atVersionList))
 		list = append(list, counted(atNonceMT, 0, p.nonce), number(atSelectedVersion, simVersion))
 	}

@@ -74,6 +74,32 @@ func TestTemporaryIdentitiesAndTheirFallbacks(t *testing.T) {
 	}
 }
 
+// The first two are examples of TS 23.003 14.4A.
+func TestATemporaryIdentityIsDressedLikeThePermanentOne(t *testing.T) {
+	const home, visited = "wlan.mnc015.mcc234.3gppnetwork.org", "wlan.mnc071.mcc610.3gppnetwork.org"
+	for _, c := range [][3]string{
+		{"0234@" + home, "458405627015", "458405627015@" + home},
+		{"0234@" + home, "458405627015@aaa1." + home, "458405627015@aaa1." + home},
+		{home + "!0234@" + visited, "458405627015@" + home, home + "!458405627015@" + visited},
+		{"0234@sos." + home, "458405627015@" + home, "458405627015@sos." + home},
+	} {
+		if got := (&Peer{Identity: c[0], Memory: &Memory{fast: &Context{name: c[1]}}}).Name(); got != c[2] {
+			t.Errorf("got %s, want %s", got, c[2])
+		}
+	}
+}
+
+func TestAPseudonymThatIsNotRenewedIsDeleted(t *testing.T) {
+	p := newPair(t, "0")
+	p.FastRuns = 0
+	p.want('0', akaChallenge)
+	p.want('2', akaChallenge)
+	p.Policy = Policy{}
+	if p.want('0', akaIdentity, akaChallenge); p.handset.Memory.pseudonym != "" {
+		t.Error("the old one is kept")
+	}
+}
+
 // The layout is that of TS 33.234 6.4.1, and the IMSI that of its example.
 func TestAPseudonymIsATagAKeyIndicatorAndAnEncryptedIMSI(t *testing.T) {
 	name := names.issue(eap.AKA, pseudonym, "214070123456789")

@@ -1,0 +1,52 @@
+// Package yamlfile reads YAML that people have written, and says where it is wrong.
+package yamlfile
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+)
+
+const nullTag = "!!null"
+
+// ErrEmpty is for a file with no document.
+var ErrEmpty = errors.New("the file is empty")
+
+// Parse returns the root of the one document in text.
+func Parse(text []byte) (*yaml.Node, error) {
+	decoder := yaml.NewDecoder(bytes.NewReader(text))
+	var document, more yaml.Node
+	switch err := decoder.Decode(&document); {
+	case errors.Is(err, io.EOF):
+		return nil, ErrEmpty
+	case err != nil:
+		return nil, explainSyntax(text, err)
+	}
+	switch err := decoder.Decode(&more); {
+	case errors.Is(err, io.EOF):
+	case err != nil:
+		return nil, explainSyntax(text, err)
+	case more.Content[0].Tag != nullTag:
+		return nil, errors.New("there is a second YAML document; remove the --- line before it")
+	}
+	return document.Content[0], nil
+}
+
+// explainSyntax adds the usual causes of an error that YAML's parser only names by its effect.
+func explainSyntax(text []byte, err error) error {
+	message := strings.TrimPrefix(err.Error(), "yaml: ")
+	switch {
+	case bytes.Contains(text, []byte("```")):
+		message += "; remove the ``` lines, which belong to Markdown"
+	case bytes.Contains(text, []byte("\n\t")):
+		message += "; indent with spaces, not tabs"
+	case bytes.Contains(text, []byte("\u00a0")):
+		message += "; the file has no-break spaces, as from a web page: replace them with plain ones"
+	case strings.Contains(message, "UTF-8") || strings.Contains(message, "control characters"):
+		message += "; save the file as UTF-8"
+	}
+	return errors.New(message)
+}

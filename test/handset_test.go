@@ -1,0 +1,231 @@
+package test
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/netip"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"epdg/internal/lab"
+	"epdg/internal/packet"
+	"epdg/internal/testbed"
+	"epdg/internal/testutil"
+	"epdg/internal/trace"
+)
+
+const epdgName = "epdg.epc.mnc001.mcc001.pub.3gppnetwork.org"
+
+// startDNS answers on the gateway's host. Each record is a name and its addresses.
+func (b *bed) startDNS(records ...string) *testbed.Process {
+	for i := range records {
+		records[i] = "--host-record=" + records[i]
+	}
+	return testbed.StartDNS(b.t, b.Gateway, lab.SWuAddr.IPv4, records...)
+}
+
+func connectArgs(flags string) []string {
+	if !strings.Contains(flags, "--imei") {
+		flags += " --usim " + kitFile("subscribers.csv")
+	}
+	return strings.Fields("ue connect --dns 192.0.2.1 " + strings.ReplaceAll(flags, "--ca", "--ca "+kitFile("ca.pem")))
+}
+
+func (b *bed) connect(flags string) *testbed.Process {
+	phone := testbed.Start(b.t, b.Handset, "epdg ue", exec.Command(program(), connectArgs(flags)...))
+	b.t.Cleanup(func() { checkNoSecrets(b.t, phone.Log.String()) })
+	return phone
+}
+
+// connectOnce returns the output as one line, since the ladder wraps.
+func (b *bed) connectOnce(flags string, succeeds bool, parts ...string) string {
+	b.t.Helper()
+	output, err := testbed.Try(b.t, b.Handset, program(), connectArgs(flags+" --once")...)
+	if checkNoSecrets(b.t, output); (err == nil) != succeeds {
+		b.t.Errorf("%s: got %v after\n%s", flags, err, output)
+	}
+	output = regexp.MustCompile(`\s+(\|\s+\|\s+)?`).ReplaceAllString(output, " ")
+	wantContains(b.t, output, parts...)
+	return output
+}
+
+func TestTheHandsetCarriesTrafficThroughAGatewayThatItHasFoundByDNS(t *testing.T) {
+	for name, start := range map[string]func(t *testing.T) (_ *bed, gateway *testbed.Process, deleted string){
+		"epdg": func(t *testing.T) (*bed, *testbed.Process, string) {
+			b := newBed(t, settings{})
+			return b, b.gateway, "the peer deleted the tunnel"
+		},
+		"strongSwan": func(t *testing.T) (*bed, *testbed.Process, string) {
+			b := &bed{Network: testbed.NewNetwork(t), t: t}
+			return b, testbed.StartStrongSwan(t, b.Gateway, testbed.Handset{
+				Serves: kitFile("gateway"), Key: kit().Subscribers[0].Key, Remembers: true, Selectors: "203.0.113.0/24,2001:db8:b::/64",
+			}).Process, "received DELETE for IKE_SA"
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b, gateway, deleted := start(t)
+			dns, state := b.startDNS(epdgName+",192.0.2.1"), filepath.Join(t.TempDir(), "state.json")
+			flags := "--ca --apn ims --state " + state
+			phone := b.connect(flags + " --tun ue0 --route 0.0.0.0/0 --route 2001:db8:b::/64 --rekey 1s")
+			phone.Await(t, "The connection to ims is up")
+			dns.Await(t, "query[A] "+epdgName)
+			wantContains(t, phone.Log.String(), "handset gateway", "|------>|  IKE_SA_INIT request 0", "AKA-Challenge", "certificate is trusted")
+
+			call := b.startCall()
+			for _, replaced := range []string{"Delete of the IKE SA", "Delete of a Child SA"} {
+				phone.AwaitCount(t, len(phone.Log.Lines("request", replaced))+1, "request", replaced)
+			}
+			call.WantNoLoss()
+			b.echoBoth(1 << 16)
+
+			b.changeHandsetAddress()
+			phone.Await(t, "has moved")
+			b.awaitPings()
+			if testutil.OK(t, phone.Interrupt()); len(phone.Log.Lines("Asking for")) != 1 {
+				t.Error("it has attached more than once")
+			}
+			gateway.Await(t, deleted)
+			if strings.Contains(testbed.Run(t, b.Handset, "ip route show table all"), "ue0") || testutil.Must(os.Stat(state)).Mode() != 0o600 {
+				t.Error("a route is left, or others can read the card's state")
+			}
+
+			// strongSwan gives a name with no realm, and does not know it again with the one that TS 23.003 14.4A adds.
+			remembered := "AKA-Reauthentication"
+			if offered := gateway.Log.Lines("proposing new reauthentication identity"); offered != nil {
+				remembered = `IDi "` + strings.Split(offered[0], "'")[1] + "@nai.epc."
+			}
+			if output := b.connectOnce(flags+" --ping 203.0.113.60", true, remembered, "answers through the tunnel"); strings.Contains(output, kit().Subscribers[0].IMSI) {
+				t.Errorf("a second run has given the IMSI: %s", output)
+			}
+		})
+	}
+}
+
+func TestTheHandsetHeedsWhatTheGatewayForbids(t *testing.T) {
+	b := newBed(t, settings{
+		ims: "when_full: reject", limits: "pdn_connections_per_ue: 2, child_sas_per_ike_sa: 2", swu: "backoff: 2s",
+		apns: "- {name: third, ipv4_pool: 10.47.0.0/24}\n  - {name: tiny, ipv4_pool: 10.48.0.1/32}", subscribers: subscribersWith("ims internet third tiny"),
+	})
+	b.startDNS(epdgName + ",192.0.2.1")
+	asked := func(output string, want int) {
+		t.Helper()
+		if got := strings.Count(output, "Asking for"); got != want {
+			t.Errorf("it asked %d times, want %d: %s", got, want, output)
+		}
+	}
+	asked(b.connectOnce("--apn ims --apn ims --apn ims --apn internet", false, "(8192)", "Not asking for ims", "to internet is up"), 3)
+	output := b.connectOnce("--apn ims --child 203.0.113.1/32 --child 203.0.113.2/32 --child 203.0.113.3/32", true,
+		"There is a Child SA for 203.0.113.1/32", "NO_ADDITIONAL_SAS forbids more than 2")
+	if strings.Count(output, "CREATE_CHILD_SA request") != 2 {
+		t.Errorf("got %s", output)
+	}
+
+	// The third is refused, and the fourth not even tried, until the network releases one.
+	phone := b.connect("--apn ims --apn internet --apn third --apn tiny")
+	phone.Await(t, "Not asking for tiny", "8193")
+	b.epdg("disconnect", kit().Subscribers[0].IMSI, "--apn", "ims")
+	phone.Await(t, "The connection to third is up")
+	testutil.OK(t, phone.Interrupt())
+
+	// Another subscriber has the only address.
+	holder := b.connect("--apn tiny --imsi " + kit().Subscribers[1].IMSI)
+	holder.Await(t, "is up")
+	phone = b.connect("--apn tiny --json")
+	phone.Await(t, "a back-off of 2s")
+	testutil.OK(t, holder.Interrupt())
+	phone.Await(t, "is up")
+	event := func(line string) (e trace.Event) {
+		testutil.OK(t, json.Unmarshal([]byte(line), &e))
+		return e
+	}
+	if refused, again := event(phone.Log.Lines(`"failed"`)[0]), event(phone.Log.Lines("Asking for")[1]); again.Time.Sub(refused.Time) < 2*time.Second {
+		t.Errorf("%+v came too soon after %+v", again, refused)
+	}
+}
+
+// subscribersWith returns a file of the kit's cards, which may use these APNs.
+func subscribersWith(apns string) string {
+	text := "imsi,k,opc,apns\n"
+	for _, s := range kit().Subscribers {
+		text += fmt.Sprintf("%s,%x,%x,%s\n", s.IMSI, s.Key.K, s.Key.OPc, apns)
+	}
+	return text
+}
+
+func TestTheHandsetTriesTheNextGatewayAndHandsOver(t *testing.T) {
+	b := newBed(t, settings{addresses: addrs("192.0.2.1")}) // so nothing answers at its IPv6 address, which is preferred
+	b.startDNS(epdgName + ",192.0.2.1,2001:db8:a::1")
+	b.connectOnce("--apn ims=10.45.0.77 --apn internet --timeout 2s", true,
+		"no connection to ims at 2001:db8:a::1", "no answer within 2s", "10.45.0.77 is kept", "Asking for internet at 192.0.2.1")
+	b.connectOnce("--plmn 262-01", false, "DNS has no address for epdg.epc.mnc001.mcc262.pub.3gppnetwork.org")
+	b.connectOnce("--gateway 192.0.2.1 --apn corp", false, "NO_APN_SUBSCRIPTION")
+	b.connectOnce("--gateway 192.0.2.1 --profile qualcomm", false, "name that CA's file with --ca")
+	for _, profile := range []string{"android", "samsung", "iphone", "qualcomm", "generic --method aka-prime"} {
+		b.connectOnce("--gateway 192.0.2.1 --ca --apn ims --ping 2001:db8:b::60 --profile "+profile, true, "answers through the tunnel")
+	}
+}
+
+func TestTheHandsetChangesFamilyAndComesBackToAGatewayThatHasLostIt(t *testing.T) {
+	b := newBed(t, settings{})
+	phone := b.connect("--gateway 192.0.2.1 --apn ims=10.45.0.9 --tun ue0 --liveness 300ms --timeout 1s")
+	phone.Await(t, "is up")
+	capture := testbed.StartCapture(t, b.Handset, "wifi")
+	testbed.Run(t, b.Handset, "ping -n -c 1 -Q 0xb8", lab.ServerAddr.IPv4.String())
+	if !slices.ContainsFunc(capture.Flows(), func(f packet.Flow) bool { return f.Source == lab.HandsetAddr.IPv4 && f.Class == 0xb8 }) {
+		t.Error("the outer header lacks the packet's DSCP")
+	}
+	testbed.Run(t, b.Handset, "ip address del 192.0.2.2/24 dev wifi")
+	testutil.Eventually(t, "the tunnel is on IPv6", func() bool { return b.tunnel().Peer.Addr() == lab.HandsetAddr.IPv6 })
+	phone.Await(t, "has moved")
+	testbed.Run(t, b.Handset, "ip address add 192.0.2.2/24 dev wifi")
+
+	b.gateway.Kill()
+	testutil.OK(t, os.Remove(b.file("state/tunnels.db")))
+	b.start()
+	testutil.Eventually(t, "it is back", func() bool { return len(phone.Log.Lines("is up")) == 2 })
+	if testbed.Ping(t, b.Handset, lab.ServerAddr.IPv4, 56); b.tunnel().IPv4 != netip.MustParseAddr("10.45.0.9") {
+		t.Errorf("got %+v", b.tunnel())
+	}
+	b.epdg("disconnect", kit().Subscribers[0].IMSI)
+	if phone.Wait() == nil {
+		t.Error("it ended well, though the network had ended its only connection")
+	}
+}
+
+func TestTheHandsetLogsInToAPrivateNetwork(t *testing.T) {
+	b := newBed(t, settings{ims: externalAuth("chap"), top: disconnectPort})
+	testbed.StartFreeRADIUS(t, b.Server, lab.ServerAddr.IPv4)
+	for password, succeeds := range map[string]bool{"wrong horse": false, testbed.RADIUSPassword: true} {
+		testbed.WriteFile(t, b.file("password"), []byte(password+"\r\n"))
+		if output := b.connectOnce("--gateway 192.0.2.1 --ca --login alice --password-file "+b.file("password"), succeeds, `IDi "alice"`); strings.Contains(output, password) {
+			t.Error("the password was printed")
+		}
+	}
+}
+
+func TestTheHandsetConnectsToWhatItHasSelected(t *testing.T) {
+	b := newBed(t, settings{top: "role: pdg\nemergency: {without_uicc: true}", apns: "- {name: sos, ipv4_pool: 10.47.0.0/24}"})
+	b.startDNS("ims.w-apn.mnc001.mcc001.pub.3gppnetwork.org,192.0.2.1", "sos.w-apn.mnc001.mcc001.pub.3gppnetwork.org,192.0.2.1")
+	scene := b.file("scene.yaml")
+	testbed.WriteFile(t, scene, fmt.Appendf(nil, `
+role: pdg
+usim: {imsi: %s}
+device: {prefers_visited_pdg: true}
+wlans: [{ssid: "Caf\e[2J", container: 00 06 00 04 01 62f210}]
+`, kit().Subscribers[0].IMSI))
+	output := testbed.Run(t, b.Handset, program(), "ue", "select", scene)
+	wantContains(t, output, `Caf\x1b[2J`, "TS 24.234 5.2.4 g", "@wlan.mnc001.mcc262.3gppnetwork.org (decorated)", "ims.w-apn.mnc001.mcc262.pub.3gppnetwork.org")
+	b.connectOnce("--ca --ping 203.0.113.60 --select "+scene, true,
+		"DNS has no address for ims.w-apn.mnc001.mcc262", `IDr "ims.w-apn.mnc001.mcc001.pub.3gppnetwork.org"`, "answers through the tunnel")
+
+	b.connectOnce("--pdg --ca --emergency --imei 490154203237518 --plmn 001-01", true, "imei490154203237518@sos.wlan.mnc001.mcc001", "left to run out")
+	if got := b.tunnel(); got.APN != "sos" {
+		t.Errorf("got %+v", got)
+	}
+}
