@@ -9,6 +9,8 @@ import (
 	"hash/crc32"
 	"os"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"go.etcd.io/bbolt"
 	"golang.org/x/sys/unix"
@@ -30,8 +32,9 @@ func checksum(key, value []byte) uint32 {
 
 // Disk is the [Backend] in the state folder.
 type Disk struct {
-	db      *bbolt.DB
-	reserve reserve
+	db        *bbolt.DB
+	reserve   reserve
+	unmapping atomic.Bool // a call of unmap is due
 }
 
 // OpenDisk is as careful as [Open].
@@ -119,12 +122,23 @@ func (d *Disk) update(change func(*bbolt.Tx) error) error {
 		if err := d.db.Update(change); err != nil {
 			return fmt.Errorf("writing %s: %w", d.db.Path(), err)
 		}
+		if !d.unmapping.Swap(true) {
+			time.AfterFunc(time.Second, d.unmap)
+		}
 		return d.db.View(func(tx *bbolt.Tx) error {
 			d.reserve.follow(tx.Size())
-			// Records are only read at a start, so their pages need not count as our memory.
-			_, _, _ = unix.Syscall(unix.SYS_MADVISE, d.db.Info().Data, uintptr(tx.Size()), unix.MADV_DONTNEED)
 			return nil
 		})
+	})
+}
+
+// unmap keeps the file's pages from counting as our memory, since records are only read at a start. Its cost grows with the file,
+// so it is not for every commit.
+func (d *Disk) unmap() {
+	d.unmapping.Store(false)
+	_ = d.db.View(func(tx *bbolt.Tx) error { // fails once it is closed
+		_, _, _ = unix.Syscall(unix.SYS_MADVISE, d.db.Info().Data, uintptr(tx.Size()), unix.MADV_DONTNEED)
+		return nil
 	})
 }
 
