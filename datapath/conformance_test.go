@@ -11,7 +11,6 @@ import (
 
 	"epdg/datapath"
 	"epdg/datapath/breakout"
-	"epdg/datapath/xdp"
 	"epdg/esp"
 	"epdg/esp/transform"
 	"epdg/internal/lab"
@@ -214,7 +213,7 @@ func TestASecondOffloadLeavesTheFirstAlone(t *testing.T) {
 	r := newRig(t, modes[0], nil)
 	p := r.newPhone(cbc, outer{})
 	testutil.ErrorContains(t, r.Gateway.Do(func() error {
-		_, err := openOffload(modes[0], xdp.Options{Interfaces: []string{"pdn"}, GTP: lab.EgressAddr.IPv4})
+		_, err := openOffload(modes[0], datapath.OffloadOptions{Interfaces: []string{"pdn"}, GTP: lab.EgressAddr.IPv4})
 		return err
 	}), "another gateway")
 	p.talk(10)

@@ -33,6 +33,30 @@ type Egress interface {
 	Close() error
 }
 
+// OffloadOptions configure the [Offload] of package xdp or xfrm.
+type OffloadOptions struct {
+	// Interfaces are where handsets' and PGWs' packets arrive. XFRM uses them only with GTP-U.
+	Interfaces []string
+	// Endpoints are the datapath's UDP addresses.
+	Endpoints []netip.AddrPort
+	// TunnelDevice is the index of the TUN device of local breakout, or zero with GTP-U.
+	TunnelDevice int
+	// GTP is our address for GTP-U.
+	GTP netip.Addr
+	// Tunnels is the most that there will be.
+	Tunnels int
+	// MTU is as in [Options].
+	MTU int
+	// HandOverTrains has XDP leave trains of large packets to the forwarder, while that runs.
+	HandOverTrains bool
+	// Pins is a folder in a BPF file system, where the tables are pinned if that can be done.
+	Pins string
+	// Inherit adopts what a predecessor has left in the kernel. Without it, that is removed first.
+	Inherit bool
+	// Holder is a command that runs xfrm.Hold. Without one, XFRM takes no ESP in UDP while no process runs.
+	Holder []string
+}
+
 // Offload runs Child SAs in the kernel. It is safe for concurrent use.
 type Offload interface {
 	Mode() Mode

@@ -9,7 +9,6 @@ import (
 	"testing"
 
 	"epdg/datapath"
-	"epdg/datapath/xdp"
 	"epdg/internal/gtpu"
 	"epdg/internal/lab"
 	"epdg/internal/packet"
@@ -59,7 +58,7 @@ func planPGWRig(t *testing.T, mode datapath.Mode) *pgwRig {
 		Pending: func(teid uint32) bool { return teid == pendingTEID },
 		Lost:    func(pgw netip.Addr, teid uint32) { r.lost <- fmt.Sprint(pgw, teid) },
 	}}
-	r.offload = xdp.Options{Interfaces: []string{"swu", "pdn"}, Endpoints: r.options.Endpoints, GTP: ourGTP.Addr(), Tunnels: 10, MTU: 1400}
+	r.offload = datapath.OffloadOptions{Interfaces: []string{"swu", "pdn"}, Endpoints: r.options.Endpoints, GTP: ourGTP.Addr(), Tunnels: 10, MTU: 1400}
 	r.finishAtTheEnd()
 	r.pgw = testbed.ListenUDP(t, r.Server, netip.AddrPortFrom(lab.ServerAddr.IPv4, gtpu.Port))
 	return r

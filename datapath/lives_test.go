@@ -39,7 +39,7 @@ type setup struct {
 	mode    datapath.Mode
 	options datapath.Options
 	egress  *breakout.Options // nil with GTP-U
-	offload xdp.Options
+	offload datapath.OffloadOptions
 	// withoutSysAdmin takes away the right to find maps by their IDs.
 	withoutSysAdmin bool
 }

@@ -86,7 +86,7 @@ func planRig(t testing.TB, network *lab.Network, mode datapath.Mode) *rig {
 	for _, addr := range lab.SWuAddr.Both() {
 		r.options.Endpoints = append(r.options.Endpoints, netip.AddrPortFrom(addr, 4500))
 	}
-	r.offload = xdp.Options{Interfaces: r.egress.SWu, Endpoints: r.options.Endpoints, Tunnels: 10, MTU: 1400}
+	r.offload = datapath.OffloadOptions{Interfaces: r.egress.SWu, Endpoints: r.options.Endpoints, Tunnels: 10, MTU: 1400}
 	// As on a real wire, checksums are finished on the way out and checked by the server.
 	testutil.OK(t, r.Gateway.Do(func() error { return netdev.DisableTransmitOffloads("pdn") }))
 	r.finishAtTheEnd()
@@ -96,7 +96,7 @@ func planRig(t testing.TB, network *lab.Network, mode datapath.Mode) *rig {
 	return r
 }
 
-func openOffload(mode datapath.Mode, options xdp.Options) (datapath.Offload, error) {
+func openOffload(mode datapath.Mode, options datapath.OffloadOptions) (datapath.Offload, error) {
 	switch mode {
 	case datapath.XDP:
 		return xdp.Open(options)

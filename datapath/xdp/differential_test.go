@@ -94,7 +94,7 @@ func newRig(t testing.TB, v variant) *rig {
 	t.Helper()
 	r := &rig{TB: t, Offload: &Offload{}, gtp: v.gtp, host: testbed.NewNetwork(t).Gateway, random: testutil.NewRandom(4), path: outerPath(v.ipv6, v.plain)}
 	t.Cleanup(func() { r.Close() })
-	options := Options{Tunnels: 10, TunnelDevice: 1, MTU: 1500, Endpoints: []netip.AddrPort{outerPath(v.ipv6, false).Local}}
+	options := datapath.OffloadOptions{Tunnels: 10, TunnelDevice: 1, MTU: 1500, Endpoints: []netip.AddrPort{outerPath(v.ipv6, false).Local}}
 	if v.gtp.IsValid() {
 		options.TunnelDevice, options.GTP, options.MTU, options.Tunnels = 0, v.gtp, 1400, 1000 // with room for each change of bearers
 	}

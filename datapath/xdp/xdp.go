@@ -15,9 +15,6 @@ import (
 	"epdg/datapath/internal/tables"
 )
 
-// Options configure an [Offload].
-type Options = tables.Options
-
 // Offload is a [datapath.Offload].
 type Offload struct {
 	tables  tables.Tables
@@ -42,7 +39,7 @@ type objects struct {
 }
 
 // Open loads the programs and attaches them, in the place of a predecessor's.
-func Open(options Options) (*Offload, error) {
+func Open(options datapath.OffloadOptions) (*Offload, error) {
 	if len(options.Interfaces) == 0 {
 		return nil, errors.New("xdp: no Ethernet interface faces the handsets; name one in datapath.interfaces")
 	}
@@ -54,7 +51,7 @@ func Open(options Options) (*Offload, error) {
 	return o, nil
 }
 
-func (o *Offload) open(options Options) error {
+func (o *Offload) open(options datapath.OffloadOptions) error {
 	if _, err := o.tables.Connect(); err != nil {
 		return err
 	}
@@ -90,7 +87,7 @@ func (o *Offload) open(options Options) error {
 func Probe() error {
 	o := &Offload{}
 	defer o.Close()
-	return explain(o.load(Options{Tunnels: 1, TunnelDevice: 1}, tables.Pair{}))
+	return explain(o.load(datapath.OffloadOptions{Tunnels: 1, TunnelDevice: 1}, tables.Pair{}))
 }
 
 func explain(err error) error {
@@ -106,12 +103,12 @@ func explain(err error) error {
 	return fmt.Errorf("xdp: %w", err)
 }
 
-func (o *Offload) load(options Options, pair tables.Pair) error {
+func (o *Offload) load(options datapath.OffloadOptions, pair tables.Pair) error {
 	spec, err := bpf.XDP()
 	if err != nil {
 		return err
 	}
-	spare := options.Slots() // for the trial below
+	spare := tables.Slots(options) // for the trial below
 	spec.Maps["ciphers"].MaxEntries = spare + 1
 	all := &o.objects
 	if err := o.tables.Load(spec, options, pair, engine{o}, all); err != nil {

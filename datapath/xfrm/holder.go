@@ -30,7 +30,7 @@ const (
 	maxSockets     = 253 // SCM_MAX_FD
 )
 
-// Hold is the whole work of the process that [Options.Holder] starts. It returns when it is no longer needed.
+// Hold is the whole work of the process that [datapath.OffloadOptions.Holder] starts. It returns when it is no longer needed.
 func Hold(ctx context.Context) error {
 	file := os.NewFile(3, "listener")
 	opened, err := net.FileListener(file)

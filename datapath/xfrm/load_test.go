@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"testing"
 
+	"epdg/datapath"
 	"epdg/datapath/internal/tables"
 	"epdg/internal/testutil"
 )
@@ -11,7 +12,7 @@ import (
 // The other tests need the guest's kernel. This shows that the host's takes the programs too.
 func TestTheVerifierTakesThePrograms(t *testing.T) {
 	testutil.NeedRoot(t)
-	for _, options := range []Options{{TunnelDevice: 1}, {GTP: netip.IPv6Loopback()}} {
+	for _, options := range []datapath.OffloadOptions{{TunnelDevice: 1}, {GTP: netip.IPv6Loopback()}} {
 		o := &Offload{}
 		testutil.OK(t, o.load(options, tables.Pair{}, 1))
 		testutil.OK(t, o.Close())

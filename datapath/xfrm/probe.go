@@ -12,6 +12,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"epdg/datapath"
 	"epdg/datapath/internal/tables"
 	"epdg/esp"
 	"epdg/esp/transform"
@@ -34,7 +35,7 @@ func Probe(endpoints []netip.AddrPort) (Lacking, error) {
 		device := &netlink.Xfrmi{LinkAttrs: netlink.LinkAttrs{Name: "epdg-probe", MTU: anyMTU}, Ifid: ourID + 1}
 		if err = explainDevice(o.tables.EnsureLink(device)); err == nil {
 			o.tables.Undo(func() error { return o.tables.RemoveLink(device.Name) })
-			err = o.load(Options{Tunnels: 1, TunnelDevice: 1}, tables.Pair{}, 0)
+			err = o.load(datapath.OffloadOptions{Tunnels: 1, TunnelDevice: 1}, tables.Pair{}, 0)
 		}
 		if err == nil {
 			_, err = o.tables.Attach(tables.Hook{Device: device.Index, TC: o.objects.Opened})

@@ -29,9 +29,6 @@ const (
 	anyMTU = 65000
 )
 
-// Options configure an [Offload]. Only with GTP-U does it use the interfaces.
-type Options = tables.Options
-
 // Offload is a [datapath.Keeper].
 type Offload struct {
 	tables  tables.Tables
@@ -63,7 +60,7 @@ type objects struct {
 }
 
 // Open sets up the device and the programs, in the place of a predecessor's.
-func Open(options Options) (*Offload, error) {
+func Open(options datapath.OffloadOptions) (*Offload, error) {
 	o := &Offload{bySPI: map[esp.SPI]*child{}}
 	if err := o.open(options); err != nil {
 		_ = datapath.Abandon(o)
@@ -72,7 +69,7 @@ func Open(options Options) (*Offload, error) {
 	return o, nil
 }
 
-func (o *Offload) open(options Options) (err error) {
+func (o *Offload) open(options datapath.OffloadOptions) (err error) {
 	var interfaces []int
 	if err = o.connect(options.Endpoints); err == nil && options.GTP.IsValid() {
 		interfaces, err = tables.Ethernet(options.Interfaces)
@@ -145,7 +142,7 @@ func (o *Offload) openSockets() (err error) {
 	return err
 }
 
-func (o *Offload) load(options Options, pair tables.Pair, device int) error {
+func (o *Offload) load(options datapath.OffloadOptions, pair tables.Pair, device int) error {
 	spec, err := bpf.XFRM()
 	if err == nil {
 		err = spec.Variables["xfrm_ifindex"].Set(uint32(device))
@@ -160,7 +157,7 @@ func (o *Offload) load(options Options, pair tables.Pair, device int) error {
 	return err
 }
 
-func (o *Offload) hooks(options Options, pair tables.Pair, device int, interfaces []int) []tables.Hook {
+func (o *Offload) hooks(options datapath.OffloadOptions, pair tables.Pair, device int, interfaces []int) []tables.Hook {
 	hooks := []tables.Hook{{Device: pair.Seal, TC: o.objects.Dispatch}, {Device: device, TC: o.objects.Opened}}
 	if !options.GTP.IsValid() {
 		hooks = append(hooks, tables.Hook{Device: options.TunnelDevice, TC: o.objects.FromHost, Egress: true})

@@ -10,7 +10,6 @@ import (
 	"epdg/config"
 	"epdg/datapath"
 	"epdg/datapath/breakout"
-	"epdg/datapath/xdp"
 	"epdg/ike"
 	"epdg/internal/ftt"
 	"epdg/internal/gateway"
@@ -56,7 +55,7 @@ func (n *Node) useGTP(options *datapath.Options) error {
 	if options.PlainESP = hasCapability(unix.CAP_NET_RAW); !options.PlainESP {
 		n.options.Log.Info("all handsets will be made to put ESP in UDP", "why", "plain ESP needs CAP_NET_RAW")
 	}
-	return n.chooseMode(options, xdp.Options{Interfaces: sides.xdp, GTP: c.PGW.Address})
+	return n.chooseMode(options, datapath.OffloadOptions{Interfaces: sides.xdp, GTP: c.PGW.Address})
 }
 
 func (n *Node) useBreakout(options *datapath.Options) error {
@@ -66,7 +65,7 @@ func (n *Node) useBreakout(options *datapath.Options) error {
 		return err
 	}
 	n.egress, options.Egress, options.PlainESP = egress, egress, true
-	if err = n.chooseMode(options, xdp.Options{Interfaces: sides.xdp, TunnelDevice: egress.Index()}); err != nil {
+	if err = n.chooseMode(options, datapath.OffloadOptions{Interfaces: sides.xdp, TunnelDevice: egress.Index()}); err != nil {
 		_ = datapath.Abandon(egress)
 	}
 	return err

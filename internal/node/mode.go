@@ -41,7 +41,7 @@ func describeXFRM(lacking xfrm.Lacking) string {
 }
 
 // chooseMode sets up the offload that datapath.mode calls for.
-func (n *Node) chooseMode(options *datapath.Options, wanted xdp.Options) error {
+func (n *Node) chooseMode(options *datapath.Options, wanted datapath.OffloadOptions) error {
 	c := n.options.Files.Config
 	wanted.Endpoints, wanted.Tunnels, wanted.MTU = options.Endpoints, c.Limits.Tunnels, options.MTU
 	wanted.Pins, wanted.Holder = string(c.Datapath.Pins), n.options.Holder

@@ -7,6 +7,8 @@ import (
 	"os"
 	"slices"
 
+	"epdg/datapath"
+
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
@@ -33,7 +35,7 @@ func (s *Tables) Connect(families ...int) (*netlink.Handle, error) {
 // Claim makes this the network namespace's one offload, so that whatever bears our names is a predecessor's.
 // Unless that is to be inherited, it is removed now; and in any case at [Tables.Close].
 // That includes what clearOwn removes, unless it is nil.
-func (s *Tables) Claim(options Options, clearOwn func() error) (err error) {
+func (s *Tables) Claim(options datapath.OffloadOptions, clearOwn func() error) (err error) {
 	claim, err := net.ListenPacket("unixgram", "@epdg-offload")
 	if errors.Is(err, unix.EADDRINUSE) {
 		return errClaimed
@@ -65,7 +67,7 @@ func (s *Tables) Claim(options Options, clearOwn func() error) (err error) {
 
 // Clean is [Tables.Claim] for its removal alone. Another gateway, or a want of privilege, is no error.
 func (s *Tables) Clean(pins string, clearOwn func() error) error {
-	err := s.Claim(Options{Pins: pins}, clearOwn)
+	err := s.Claim(datapath.OffloadOptions{Pins: pins}, clearOwn)
 	if errors.Is(err, errClaimed) || errors.Is(err, os.ErrPermission) {
 		return nil
 	}

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"unsafe"
 
+	"epdg/datapath"
+
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 	"golang.org/x/sys/unix"
@@ -30,7 +32,7 @@ type ledger struct {
 	ids                   [len(keptMaps)]ebpf.MapID
 }
 
-func digestOf(spec *ebpf.CollectionSpec, options Options) [sha256.Size]byte {
+func digestOf(spec *ebpf.CollectionSpec, options datapath.OffloadOptions) [sha256.Size]byte {
 	digest := sha256.New()
 	fmt.Fprintln(digest, meaning, options.GTP)
 	for _, name := range keptMaps {
@@ -62,7 +64,7 @@ func describe(w io.Writer, t btf.Type) {
 }
 
 // openKept takes the predecessor's maps if they are what spec calls for, and else makes new ones.
-func (s *Tables) openKept(spec *ebpf.CollectionSpec, options Options) error {
+func (s *Tables) openKept(spec *ebpf.CollectionSpec, options datapath.OffloadOptions) error {
 	digest := digestOf(spec, options)
 	// Of its filters, that on the veth pair is the first to be replaced.
 	if i := slices.IndexFunc(s.found, func(f filter) bool { return f.LinkIndex == s.pair.Seal }); i >= 0 {

@@ -21,30 +21,6 @@ import (
 	"epdg/esp"
 )
 
-// Options configure an offload.
-type Options struct {
-	// Interfaces are where handsets' and PGWs' packets arrive.
-	Interfaces []string
-	// Endpoints are the datapath's UDP addresses.
-	Endpoints []netip.AddrPort
-	// TunnelDevice is the index of the TUN device of local breakout, or zero with GTP-U.
-	TunnelDevice int
-	// GTP is our address for GTP-U.
-	GTP netip.Addr
-	// Tunnels is the most that there will be.
-	Tunnels int
-	// MTU is as in [datapath.Options].
-	MTU int
-	// HandOverTrains has XDP leave trains of large packets to the forwarder, while that runs.
-	HandOverTrains bool
-	// Pins is a folder in a BPF file system, where the tables are pinned if that can be done.
-	Pins string
-	// Inherit adopts what a predecessor has left in the kernel. Without it, that is removed first.
-	Inherit bool
-	// Holder is a command that runs xfrm.Hold. Without one, XFRM takes no ESP in UDP while no process runs.
-	Holder []string
-}
-
 // Engine does the ESP of the children that have a slot. It is called for one tunnel at a time, but for many at once.
 type Engine interface {
 	Takes(datapath.Child) bool
@@ -115,13 +91,13 @@ type Tables struct {
 }
 
 // Slots is how many children the kernel takes. Rekeying and further children need some too.
-func (o Options) Slots() uint32 { return uint32(o.Tunnels + o.Tunnels/4 + 64) }
+func Slots(o datapath.OffloadOptions) uint32 { return uint32(o.Tunnels + o.Tunnels/4 + 64) }
 
 // Load sizes the maps, makes or inherits them, and loads the programs. The programs are the caller's to [Tables.Keep].
-func (s *Tables) Load(spec *ebpf.CollectionSpec, options Options, pair Pair, engine Engine, objects Objects) error {
+func (s *Tables) Load(spec *ebpf.CollectionSpec, options datapath.OffloadOptions, pair Pair, engine Engine, objects Objects) error {
 	s.engine, s.maps, s.gtp, s.endpoints = engine, objects.shared(), options.GTP, options.Endpoints
 	s.pair = pair
-	slots := options.Slots()
+	slots := Slots(options)
 	spec.Maps["children"].MaxEntries = slots
 	spec.Maps["by_spi"].MaxEntries = 2 * slots
 	spec.Maps["bearers"].MaxEntries, spec.Maps["rules"].MaxEntries = 2*slots, 2*(slots+maxRules)
