@@ -10,9 +10,9 @@ import (
 	"testing"
 
 	"epdg/datapath"
-	"epdg/datapath/breakout"
 	"epdg/esp"
 	"epdg/esp/transform"
+	"epdg/internal/breakout"
 	"epdg/internal/lab"
 	"epdg/internal/netdev"
 	"epdg/internal/packet"

@@ -14,9 +14,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"epdg/datapath"
-	"epdg/datapath/breakout"
 	"epdg/datapath/xdp"
 	"epdg/datapath/xfrm"
+	"epdg/internal/breakout"
 	"epdg/internal/lab"
 	"epdg/internal/testbed"
 	"epdg/internal/testutil"

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"epdg/datapath"
-	"epdg/datapath/breakout"
+	"epdg/internal/breakout"
 	"epdg/internal/lab"
 	"epdg/internal/packet"
 	"epdg/internal/socket"

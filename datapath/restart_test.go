@@ -20,8 +20,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"epdg/datapath"
-	"epdg/datapath/breakout"
 	"epdg/esp"
+	"epdg/internal/breakout"
 	"epdg/internal/gtpu"
 	"epdg/internal/lab"
 	"epdg/internal/packet"

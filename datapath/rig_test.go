@@ -13,11 +13,11 @@ import (
 	"time"
 
 	"epdg/datapath"
-	"epdg/datapath/breakout"
 	"epdg/datapath/xdp"
 	"epdg/datapath/xfrm"
 	"epdg/esp"
 	"epdg/esp/transform"
+	"epdg/internal/breakout"
 	"epdg/internal/lab"
 	"epdg/internal/netdev"
 	"epdg/internal/packet"

@@ -12,9 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"epdg/config"
-	"epdg/datapath/breakout"
 	"epdg/datapath/xdp"
 	"epdg/datapath/xfrm"
+	"epdg/internal/breakout"
 	"epdg/internal/cluster"
 )
 

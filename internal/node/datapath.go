@@ -9,8 +9,8 @@ import (
 
 	"epdg/config"
 	"epdg/datapath"
-	"epdg/datapath/breakout"
 	"epdg/ike"
+	"epdg/internal/breakout"
 	"epdg/internal/ftt"
 	"epdg/internal/gateway"
 )

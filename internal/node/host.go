@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"epdg/config"
-	"epdg/datapath/breakout"
+	"epdg/internal/breakout"
 )
 
 // explainListen adds the remedy to an error from opening a socket.

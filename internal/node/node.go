@@ -15,9 +15,9 @@ import (
 
 	"epdg/config"
 	"epdg/datapath"
-	"epdg/datapath/breakout"
 	"epdg/ike"
 	"epdg/internal/admin"
+	"epdg/internal/breakout"
 	"epdg/internal/ftt"
 	"epdg/internal/gateway"
 	"epdg/internal/journal"

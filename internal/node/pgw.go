@@ -11,7 +11,7 @@ import (
 
 	"epdg/aaa/radius"
 	"epdg/config"
-	"epdg/datapath/breakout"
+	"epdg/internal/breakout"
 	"epdg/internal/gtpu"
 	"epdg/internal/store"
 	"epdg/pgw"

@@ -10,8 +10,8 @@ import (
 
 	"epdg/config"
 	"epdg/datapath"
-	"epdg/datapath/breakout"
 	"epdg/internal/admin"
+	"epdg/internal/breakout"
 	"epdg/internal/journal"
 )
 
