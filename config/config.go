@@ -113,7 +113,7 @@ type APN struct {
 }
 
 // IsEmergency reports whether it is the APN for emergency calls.
-func (a APN) IsEmergency() bool { return a.Name == EmergencyAPN }
+func (a APN) IsEmergency() bool { return a.Name == emergencyAPN }
 
 // Limits bound what handsets can make the gateway hold.
 type Limits struct {

@@ -184,7 +184,7 @@ func TestFilesThatCannotBeRead(t *testing.T) {
 		_, err := parseText(text)
 		testutil.ErrorContains(t, err, want)
 	}
-	if _, err := Load(t.TempDir() + "/none.yaml"); !errors.Is(err, os.ErrNotExist) {
+	if _, err := new(Loader).Load(t.TempDir() + "/none.yaml"); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("got %v", err)
 	}
 }

@@ -88,7 +88,7 @@ func TestSecretsComeFromFiles(t *testing.T) {
 func TestReloadKeepsWhatNeedsARestart(t *testing.T) {
 	const console = "admin: {console: {listen: ':1', token: 0123456789abcdef}}\n"
 	path := writeFile(t, "epdg.yaml", least+console)
-	running := testutil.Must(Load(path))
+	running := testutil.Must(Loader{}.Load(path))
 	reload := func(text string) (*Config, []string, error) {
 		testutil.OK(t, os.WriteFile(path, []byte(text), 0o600))
 		return Loader{}.Reload(running)

@@ -41,9 +41,6 @@ type Loader struct {
 	Check func(*Config) error
 }
 
-// Load is that of the zero [Loader].
-func Load(path string) (*Config, error) { return Loader{}.Load(path) }
-
 // Load reads and validates a file. The error has a line for each problem, with its place in the file.
 func (l Loader) Load(path string) (*Config, error) {
 	text, err := textfile.Read(path, maxFileSize)

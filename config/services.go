@@ -7,8 +7,8 @@ import (
 	"time"
 )
 
-// EmergencyAPN is the name that makes an APN the one for emergency calls.
-const EmergencyAPN = "sos"
+// emergencyAPN is the name that makes an APN the one for emergency calls. It is identity.EmergencyAPN, which config may not import.
+const emergencyAPN = "sos"
 
 // Secret prints as "[secret]".
 type Secret string

@@ -13,7 +13,7 @@ func (c *Config) validateFirewallTraversal() {
 func (c *Config) validateEmergency() {
 	s, e := c.source, c.Emergency
 	if (e.AfterFailure || e.WithoutUICC) && c.program == ForGateway && !slices.ContainsFunc(c.APNs, APN.IsEmergency) {
-		s.add("emergency", "needs an APN with the name %s", EmergencyAPN)
+		s.add("emergency", "needs an APN with the name %s", emergencyAPN)
 	}
 	if e.WithoutUICC && c.runsAAAServer() && c.AAAServer.EAPCertificate == "" && c.SWu.Certificate == "" {
 		s.add("emergency.without_uicc", "needs aaa_server.eap_certificate or swu.certificate, for EAP-TLS")

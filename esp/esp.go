@@ -66,7 +66,13 @@ func PacketSPI(packet []byte) (SPI, bool) {
 }
 
 // Sequence is the last sequence number sent. The zero value is that of a new SA.
-type Sequence struct{ atomic.Uint64 }
+type Sequence struct{ last atomic.Uint64 }
+
+// Load returns the number. It is safe while sealers run.
+func (s *Sequence) Load() uint64 { return s.last.Load() }
+
+// Store has the next packet follow that number.
+func (s *Sequence) Store(last uint64) { s.last.Store(last) }
 
 // Sealer makes the packets of one SA. It is not safe for concurrent use, but
 // several may share a Sequence.
@@ -97,7 +103,7 @@ func (s *Sealer) StopAt(last uint64) { s.last = min(s.last, last) }
 
 // Seal appends to dst the packet that carries payload.
 func (s *Sealer) Seal(dst, payload []byte, next NextHeader) ([]byte, error) {
-	number := s.sequence.Add(1)
+	number := s.sequence.last.Add(1)
 	if number > s.last {
 		return dst, ErrExhausted
 	}

@@ -81,14 +81,14 @@ func peerSent(err error, kind payload.NotifyType) bool {
 
 // AlgorithmError says that a peer and the policy have nothing in common.
 type AlgorithmError struct {
-	Offer string      // in strongSwan's syntax
+	offer string      // in strongSwan's syntax
 	Needs suite.Level // the narrowest that would take it, if any would
 }
 
-func (e *AlgorithmError) Error() string { return "no allowed algorithms among " + e.Offer }
+func (e *AlgorithmError) Error() string { return "no allowed algorithms among " + e.offer }
 
 func noProposal(purpose negotiate.Purpose, offer []wire.Proposal) error {
-	cause := &AlgorithmError{Offer: negotiate.Describe(offer)}
+	cause := &AlgorithmError{offer: negotiate.Describe(offer)}
 	for _, level := range suite.Levels() {
 		if _, ok := negotiate.Choose(purpose, purpose.Allowed(level.Policy()), offer, suite.NoGroup); ok {
 			cause.Needs = level

@@ -111,7 +111,7 @@ func (h *Handshake) Identify(id payload.ID, credential *Credential) (err error) 
 	defer c.endpoint.lanes.signing.leave()
 	h.answer.Auth, err = keying.Sign(credential.Key, signed, c.opening.peerHashes, c.options().Policy.SHA1Signatures)
 	if errors.Is(err, keying.ErrNeedsSHA1) {
-		err = &AlgorithmError{Offer: "RSA signatures with SHA-1", Needs: suite.Compatible}
+		err = &AlgorithmError{offer: "RSA signatures with SHA-1", Needs: suite.Compatible}
 	}
 	if err != nil {
 		return &Refusal{payload.Notify{Type: payload.AuthenticationFailed}, err}

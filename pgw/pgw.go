@@ -8,8 +8,8 @@ import (
 	"net/netip"
 )
 
-// MaxConnectionsPerUE is the most that the mobility procedures allow (TS 24.302 8.1.2.2).
-const MaxConnectionsPerUE = 11
+// maxConnectionsPerUE is the most that the mobility procedures allow (TS 24.302 8.1.2.2).
+const maxConnectionsPerUE = 11
 
 // Addresses are a handset's in one PDN. One of them may be zero.
 type Addresses struct {

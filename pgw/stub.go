@@ -34,7 +34,7 @@ type Stub struct {
 	total  int
 }
 
-// NewStub returns a stub that allows each subscriber perUE connections, and never more than [MaxConnectionsPerUE].
+// NewStub returns a stub that allows each subscriber perUE connections, and never more than 11.
 func NewStub(apns []APN, perUE int) *Stub {
 	s := &Stub{byIMSI: map[string][]*Connection{}}
 	s.Configure(apns, perUE)
@@ -46,7 +46,7 @@ func (s *Stub) Configure(apns []APN, perUE int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	old := s.pools
-	s.perUE, s.pdns, s.pools = min(perUE, MaxConnectionsPerUE), map[string]*pdn{}, map[netip.Prefix]*pool{}
+	s.perUE, s.pdns, s.pools = min(perUE, maxConnectionsPerUE), map[string]*pdn{}, map[netip.Prefix]*pool{}
 	poolFor := func(prefix netip.Prefix) *pool {
 		if !prefix.IsValid() {
 			return nil

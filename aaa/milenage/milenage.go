@@ -122,8 +122,8 @@ func (u *USIM) SQN() SQN {
 // Triplet answers a GSM challenge.
 func (u *USIM) Triplet(rand [16]byte) Triplet { return u.key.Triplet(rand) }
 
-// ErrForged means that a challenge was not made with the USIM's key.
-var ErrForged = errors.New("the network's challenge does not match the USIM's key")
+// errForged means that a challenge was not made with the USIM's key.
+var errForged = errors.New("the network's challenge does not match the USIM's key")
 
 // StaleError means that a challenge is authentic, but its sequence number is not new.
 type StaleError struct{ AUTS AUTS }
@@ -136,7 +136,7 @@ func (u *USIM) Authenticate(rand, autn [16]byte) (Result, error) {
 	result, ak := f.f2345()
 	sqn := unmask(autn[:6], ak)
 	if mac, _ := f.f1(sqn, [2]byte(autn[6:])); subtle.ConstantTimeCompare(mac, autn[8:]) != 1 {
-		return Result{}, ErrForged
+		return Result{}, errForged
 	}
 	u.mu.Lock()
 	defer u.mu.Unlock()

@@ -53,7 +53,7 @@ func TestUSIMTakesEachChallengeOnce(t *testing.T) {
 		return err
 	}
 	testutil.OK(t, errors.Join(try(key, 2049), try(key, 2016))) // out of order, under different indexes
-	if err := try(Key{}, 5000); !errors.Is(err, ErrForged) {
+	if err := try(Key{}, 5000); !errors.Is(err, errForged) {
 		t.Errorf("another key gave %v", err)
 	}
 	for _, sqn := range []SQN{2049, 999} {

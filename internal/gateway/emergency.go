@@ -7,7 +7,6 @@ import (
 
 	"epdg/aaa"
 	"epdg/aaa/eap"
-	"epdg/config"
 	"epdg/ike"
 	"epdg/ike/payload"
 	"epdg/internal/identity"
@@ -21,19 +20,19 @@ const emergencyIDr = "emergency"
 
 var errMadeRoom = errors.New("an emergency call of the subscriber needed its bearer identity")
 
-func (t *tunnel) isEmergency() bool { return t.apn == config.EmergencyAPN }
+func (t *tunnel) isEmergency() bool { return t.apn == identity.EmergencyAPN }
 
 // readEmergency settles whether the attach is for one, and keeps handsets with no UICC to that.
 func (a *attach) readEmergency() error {
 	h, t := a.handshake, a.tunnel
 	if _, ordinary := a.apns[t.apn]; t.apn == emergencyIDr && !ordinary || !a.namesAPN() && identity.IsEmergencyNAI(h.IDi.Data) {
-		t.apn = config.EmergencyAPN
+		t.apn = identity.EmergencyAPN
 	}
 	if t.imei, a.noUICC = identity.Device(h.IDi.Data); !a.noUICC {
 		return nil
 	}
 	if !t.isEmergency() || !a.Config.Emergency.WithoutUICC {
-		return ike.Refuse(payload.IMEINotAccepted, "a handset with no UICC needs the APN %s, and emergency.without_uicc", config.EmergencyAPN)
+		return ike.Refuse(payload.IMEINotAccepted, "a handset with no UICC needs the APN %s, and emergency.without_uicc", identity.EmergencyAPN)
 	}
 	a.doubt()
 	return nil

@@ -152,7 +152,7 @@ apns:
   %s
 limits: {%s}
 %s`, s.swu, s.aaaServer, cmp.Or(s.pools, `ipv4_pool: 10.45.0.0/16, ipv6_pool: "2001:db8:45::/48"`), s.ims, s.apns, s.limits, s.top))
-	c := testutil.Must(config.Load(filepath.Join(dir, "epdg.yaml")))
+	c := testutil.Must(config.Loader{}.Load(filepath.Join(dir, "epdg.yaml")))
 	files := testutil.Must(node.Load(c))
 
 	w.config, w.files, w.logins = c, files, w.newRADIUS(c, func() bool { return true })

@@ -20,13 +20,13 @@ type Peer struct {
 	Identity string // permanent; its first digit names the only method that the peer takes
 	USIM     *milenage.USIM
 	Memory   *Memory // may be nil
-	// WantsResult asks for a signed word of the outcome. Mobility, which needs that, is a value of AT_IPMS_IND.
+	// WantsResult asks for a signed word of the outcome.
 	WantsResult bool
-	Mobility    uint8
 
+	mobility uint8 // a value of AT_IPMS_IND, which needs WantsResult
 	// These are what the server has said, if anything.
-	Trust            Trust
-	SelectedMobility uint8
+	trust            Trust
+	selectedMobility uint8
 
 	used string // the last identity that was given
 	transcript
@@ -227,15 +227,15 @@ func (p *Peer) take(m *message, derived keys, covered []byte) error {
 	if !derived.authentic(m, covered) || !p.fits(m) {
 		return errors.New("the challenge's AT_MAC or AT_CHECKCODE is wrong")
 	}
-	p.keys, p.learned, p.Trust = derived, derived.decrypt(m), Trust(m.number(atTrustInd))
+	p.keys, p.learned, p.trust = derived, derived.decrypt(m), Trust(m.number(atTrustInd))
 	return nil
 }
 
 func (p *Peer) extras(m *message) []attribute {
 	list := p.checkcode(p.method)
 	if p.awaitsResult = p.WantsResult && m.has(atResultInd); p.awaitsResult {
-		if list = append(list, number(atResultInd, 0)); p.Mobility != 0 {
-			list = append(list, number(atIPMSInd, int(p.Mobility)))
+		if list = append(list, number(atResultInd, 0)); p.mobility != 0 {
+			list = append(list, number(atIPMSInd, int(p.mobility)))
 		}
 	}
 	return list
@@ -257,6 +257,6 @@ func (p *Peer) answerNotification(m *message) (eap.Packet, error) {
 	if p.counter > 0 {
 		list = p.encrypt(number(atCounter, p.counter))
 	}
-	p.awaitsResult, p.SelectedMobility = p.awaitsResult && code != success, uint8(m.number(atIPMSRes))
+	p.awaitsResult, p.selectedMobility = p.awaitsResult && code != success, uint8(m.number(atIPMSRes))
 	return p.sign(p.reply(m.packet, notification, list...), nil), nil
 }

@@ -162,9 +162,9 @@ func TestMobilityAndTrustAreIndicated(t *testing.T) {
 		offered, want uint8
 	}{{true, dsmipOnly, selectedDSMIPv6}, {true, nbmPreferred, selectedNBM}, {false, dsmipOnly, selectedNBM}, {true, 0, 0}} {
 		p := newPair(t, "6")
-		p.roams, p.Trust, p.handset.WantsResult, p.handset.Mobility = c.roams, Trusted, true, c.offered
-		if p.want('6', akaChallenge, notification); p.last.SelectedMobility != c.want || p.last.Trust != Trusted {
-			t.Errorf("%+v: got mobility %d and trust %d", c, p.last.SelectedMobility, p.last.Trust)
+		p.roams, p.Trust, p.handset.WantsResult, p.handset.mobility = c.roams, Trusted, true, c.offered
+		if p.want('6', akaChallenge, notification); p.last.selectedMobility != c.want || p.last.trust != Trusted {
+			t.Errorf("%+v: got mobility %d and trust %d", c, p.last.selectedMobility, p.last.trust)
 		}
 	}
 }
