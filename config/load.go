@@ -9,11 +9,11 @@ import (
 	"slices"
 	"strings"
 
-	"epdg/internal/textfile"
-	"epdg/internal/yamlfile"
-
 	"github.com/go-viper/mapstructure/v2"
 	"github.com/spf13/viper"
+
+	"epdg/internal/textfile"
+	"epdg/internal/yamlfile"
 )
 
 const maxFileSize = 4 << 20

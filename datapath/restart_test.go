@@ -20,6 +20,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"epdg/datapath"
+	"epdg/datapath/internal/tables"
 	"epdg/esp"
 	"epdg/internal/breakout"
 	"epdg/internal/gtpu"
@@ -151,7 +152,7 @@ func TestTheRecordWinsOverTheKernel(t *testing.T) {
 
 func TestUnclaimedTunnelsAreSwept(t *testing.T) {
 	r := newLastingRig(t, modes[0], func(s *setup) { s.offload.Tunnels = 0 })
-	kept, slots := r.newPhone(cbc, outer{}), int(r.offload.Slots())
+	kept, slots := r.newPhone(cbc, outer{}), int(tables.Slots(r.offload))
 	fill := func(spare int) (last *phone) {
 		for range slots - spare {
 			last = r.newPhone(cbc, outer{})

@@ -3,10 +3,10 @@ package breakout
 import (
 	"errors"
 
-	"epdg/internal/netdev"
-
 	"golang.org/x/sys/unix"
 	"golang.zx2c4.com/wireguard/tun"
+
+	"epdg/internal/netdev"
 )
 
 var errTaken = errors.New("it exists; is another gateway running in this network namespace?")

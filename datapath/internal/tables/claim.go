@@ -7,11 +7,11 @@ import (
 	"os"
 	"slices"
 
-	"epdg/datapath"
-
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"epdg/datapath"
 )
 
 var errClaimed = errors.New("another gateway in this network namespace has an offload")

@@ -9,11 +9,11 @@ import (
 	"slices"
 	"unsafe"
 
-	"epdg/datapath"
-
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 	"golang.org/x/sys/unix"
+
+	"epdg/datapath"
 )
 
 // meaning must be raised when the entries of a kept map, or the ledger, change their sense but not their layout.
