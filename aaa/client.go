@@ -1,4 +1,3 @@
-// Package aaa is the gateway's Diameter client toward the 3GPP AAA server: SWm for an ePDG (TS 29.273 7), or Wm for a PDG (TS 29.234 8).
 package aaa
 
 import (

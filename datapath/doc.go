@@ -6,4 +6,6 @@
 // on one [State], so that no sequence number is sent or accepted twice.
 //
 // Uplink is from the handset toward the [Egress]; downlink is the way back.
+//
+// Start at [Datapath] in datapath.go and [Tunnel] in tunnel.go. uplink.go and downlink.go follow a packet.
 package datapath

@@ -1,4 +1,3 @@
-// Package test runs the built program against strongSwan and tshark.
 package test
 
 import (

@@ -1,5 +1,3 @@
-// Package server is the built-in 3GPP AAA server: SWm and Wm for gateways, Wa for access points, EAP-SIM, EAP-AKA and
-// EAP-AKA' with Milenage, subscribers from a file, and sequence numbers that outlive a restart.
 package server
 
 import (

@@ -1,5 +1,3 @@
-// Package ue is a soft handset: it attaches to an ePDG with a software USIM and
-// passes IP packets through its tunnel, all in user space.
 package ue
 
 import (

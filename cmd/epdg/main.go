@@ -1,4 +1,3 @@
-// Command epdg is the gateway that lets a phone on any Wi-Fi reach its operator's network.
 package main
 
 import (

@@ -1,4 +1,3 @@
-// Package xfrm has the kernel's own IPsec do the ESP of Child SAs, and tc programs the rest. bpf/xfrm.c has the picture.
 package xfrm
 
 import (

@@ -1,4 +1,3 @@
-// Package ftt is the firewall traversal tunnel of TS 24.302 annex F: IKE and ESP in TLS, for both ends.
 package ftt
 
 import (

@@ -1,5 +1,3 @@
-// Package gateway holds the procedures of the ePDG (TS 24.302 7.4) and of the PDG (TS 24.234 8).
-// It is the one place where IKE, the AAA client, the PGW and the datapath meet.
 package gateway
 
 import (

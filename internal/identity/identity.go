@@ -1,4 +1,3 @@
-// Package identity reads and writes the names of TS 23.003: IMSIs, NAIs and APNs.
 package identity
 
 import (

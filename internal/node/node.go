@@ -1,5 +1,3 @@
-// Package node puts a gateway, an AAA server or a PGW stub together on a host: it
-// loads what the configuration refers to, opens sockets and devices, and takes them down again.
 package node
 
 import (

@@ -1,4 +1,3 @@
-// Package packet reads and builds the IP packets that travel inside tunnels.
 package packet
 
 import (

@@ -1,6 +1,3 @@
-// Package trace answers "why can't this phone call?": it passes one subscriber's messages to whoever
-// follows that, keeps recent failures with theirs, and draws them as a ladder or writes them for Wireshark.
-// Its JSON fields are a contract; docs/api.md describes them.
 package trace
 
 import (

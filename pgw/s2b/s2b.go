@@ -1,5 +1,3 @@
-// Package s2b is the interface between an ePDG and a PGW (TS 29.274, TS 23.402 7):
-// the gateway's [Client], and the [Server] that puts the PGW stub behind it.
 package s2b
 
 import (

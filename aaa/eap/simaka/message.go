@@ -1,5 +1,3 @@
-// Package simaka is EAP-SIM (RFC 4186), EAP-AKA (RFC 4187) and EAP-AKA' (RFC 5448), for the server and for the peer.
-// The three share their format, their identities, fast re-authentication and notifications.
 package simaka
 
 import (

@@ -1,5 +1,3 @@
-// Package diameter is the peer layer of Diameter (RFC 6733) and the
-// vocabulary of SWm (TS 29.273) and Wm (TS 29.234), on go-diameter's codec.
 package diameter
 
 import (

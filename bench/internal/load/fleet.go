@@ -1,4 +1,3 @@
-// Package load makes the load of the harness: many soft handsets, their attaches, and traffic that is counted where it arrives.
 package load
 
 import (

@@ -1,5 +1,3 @@
-// Package tables is what the two offloads share: the maps of bpf/tables.h, a tunnel's part of them, the veth pair,
-// and the way that all these pass from one process to the next.
 package tables
 
 import (

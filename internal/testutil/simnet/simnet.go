@@ -1,4 +1,3 @@
-// Package simnet is a network in memory, for tests on the fake time of testing/synctest.
 package simnet
 
 import (

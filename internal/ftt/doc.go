@@ -1,0 +1,2 @@
+// Package ftt is the firewall traversal tunnel of TS 24.302 annex F: IKE and ESP in TLS, for both ends.
+package ftt

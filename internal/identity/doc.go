@@ -1,0 +1,2 @@
+// Package identity reads and writes the names of TS 23.003: IMSIs, NAIs and APNs.
+package identity

@@ -1,0 +1,2 @@
+// Package netdev has the few operations on network devices that netlink's library leaves out.
+package netdev

@@ -1,0 +1,2 @@
+// Package packet reads and builds the IP packets that travel inside tunnels.
+package packet
