@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"epdg/aaa/internal/diameter"
+	"epdg/internal/wait"
 )
 
 // firstRetry is the first wait between attempts to reach a peer.
@@ -46,19 +47,16 @@ func (p *peer) address() string { return p.settings.Load().Address }
 // keep holds a connection to p open. The back-off starts anew only after one that has lasted.
 func (c *Client) keep(p *peer) {
 	defer p.settle()
-	for wait, reported := firstRetry, false; p.ctx.Err() == nil; wait = min(2*wait, c.options.Reconnect) {
+	for pause, reported := firstRetry, false; p.ctx.Err() == nil; pause = min(2*pause, c.options.Reconnect) {
 		lasted, err := c.hold(p)
 		if lasted > c.options.Reconnect {
-			wait = firstRetry
+			pause = firstRetry
 		}
 		if (lasted > 0 || !reported) && p.ctx.Err() == nil { // once for each outage
 			c.options.Log.Warn("AAA peer is down", "peer", p.address(), "cause", err)
 			reported = true
 		}
-		select {
-		case <-time.After(wait + rand.N(wait/2)):
-		case <-p.ctx.Done():
-		}
+		wait.For(p.ctx, pause+rand.N(pause/2))
 	}
 }
 
@@ -131,10 +129,7 @@ func (c *Client) addLearned(settings Peer) (*peer, error) {
 		if _, err := c.hold(p); c.ctx.Err() == nil {
 			c.options.Log.Warn("AAA peer is down", "peer", p.address(), "cause", err)
 		}
-		select { // so that a host which is down is not dialled for each attach
-		case <-time.After(time.Second):
-		case <-c.ctx.Done():
-		}
+		wait.For(c.ctx, time.Second) // so that a host which is down is not dialled for each attach
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		c.peers = slices.DeleteFunc(slices.Clone(c.peers), func(other *peer) bool { return other == p })

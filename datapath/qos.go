@@ -8,8 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"epdg/datapath/internal/clock"
 	"epdg/esp"
 	"epdg/internal/packet"
 	"epdg/pgw/tft"
@@ -52,11 +51,7 @@ type Limit struct {
 type Meter [2]atomic.Int64
 
 // kernelEpoch makes our times those of the BPF programs.
-var kernelEpoch = func() time.Duration {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // every kernel has that clock
-	return time.Duration(now.Nano()) - sinceEpoch()
-}()
+var kernelEpoch = clock.Kernel() - sinceEpoch()
 
 func (b *bearer) withinRate(direction tft.Direction, octets int) bool {
 	b = b.meteredBy

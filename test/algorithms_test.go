@@ -45,7 +45,7 @@ func TestEverySuiteWorksWithStrongSwan(t *testing.T) {
 			b := b.in(t)
 			phone := b.attach(testbed.Handset{IKE: c.ike, ESP: c.esp})
 			b.pingBoth(101)
-			rekeyBoth(t, phone)
+			phone.RekeyBoth(t)
 			b.pingBoth(1000)
 			if testbed.InGuest {
 				c.datapath = "xfrm"
@@ -55,16 +55,6 @@ func TestEverySuiteWorksWithStrongSwan(t *testing.T) {
 			}
 			testutil.OK(t, phone.Stop())
 		})
-	}
-}
-
-// rekeyBoth has the handset replace its IKE SA and then its child, and waits for the old ones to go.
-func rekeyBoth(t *testing.T, phone *testbed.StrongSwan) {
-	t.Helper()
-	for _, step := range [][3]string{{"--ike", "phone", "IKE_SA deleted"}, {"--child", "default", "CHILD_SA closed"}} {
-		before := len(phone.Log.Lines(step[2]))
-		phone.Must("--rekey", step[0], step[1])
-		phone.AwaitCount(t, before+1, step[2])
 	}
 }
 
@@ -89,7 +79,7 @@ func TestWeakOffers(t *testing.T) {
 func TestTheOperatorsOwnProposals(t *testing.T) {
 	b := newBed(t, settings{swu: "ike_proposals: [aes256-sha512-ecp384], esp_proposals: [aes256gcm16-ecp384]"})
 	phone := b.attach(testbed.Handset{IKE: "aes128-aes256-sha256-sha512-modp2048-ecp384", ESP: "aes128-sha256,aes256gcm16-modp2048-ecp384"})
-	rekeyBoth(t, phone)
+	phone.RekeyBoth(t)
 	b.pingBoth(56)
 	wantContains(t, phone.Must("--list-sas"), "AES_CBC-256/HMAC_SHA2_512_256/PRF_HMAC_SHA2_512/ECP_384", "AES_GCM_16-256/ECP_384")
 }

@@ -29,7 +29,7 @@ func TestKernelESPAttachesRekeysAndMovesUnderTraffic(t *testing.T) {
 				b := start(t)
 				phone := b.attach(testbed.Handset{Plain: plain, ESP: esp})
 				call := b.startCall()
-				rekeyBoth(t, phone)
+				phone.RekeyBoth(t)
 				call.WantNoLoss()
 
 				call = b.startCall()

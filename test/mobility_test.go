@@ -104,7 +104,7 @@ func TestStrongSwanMovesByMOBIKE(t *testing.T) {
 		}
 		if mode != "userspace" {
 			if testbed.InGuest {
-				rekeyBoth(t, phone) // after a move from IPv6 to IPv4, its old states fail its own IPv6 policy
+				phone.RekeyBoth(t) // after a move from IPv6 to IPv4, its old states fail its own IPv6 policy
 				b.mendRoute(from)
 			} else {
 				phone.AwaitCount(t, 3, "CHILD_SA closed") // without kernel ESP, it rekeys after each move
@@ -130,7 +130,7 @@ func TestStrongSwanIsFollowedToItsNATsNewPort(t *testing.T) {
 		call.Stop()
 
 		b.translate(40002)
-		rekeyBoth(t, phone)
+		phone.RekeyBoth(t)
 		b.awaitPeer("192.0.2.2:40002") // by its IKE
 		b.epdg("disconnect", kit().Subscribers[0].IMSI)
 		phone.Await(t, "received DELETE for IKE_SA phone[2]")

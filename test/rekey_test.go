@@ -23,7 +23,7 @@ func TestRekeyingLosesNoPacket(t *testing.T) {
 				phone := b.attach(testbed.Handset{ESP: esp})
 				call := b.startCall()
 				for range 3 {
-					rekeyBoth(t, phone)
+					phone.RekeyBoth(t)
 					call.Talk()
 				}
 				call.WantNoLoss()

@@ -48,7 +48,7 @@ func TestACallOutlivesItsGateway(t *testing.T) {
 				if offloaded {
 					call.WantNoLoss()
 				}
-				rekeyBoth(t, phone)
+				phone.RekeyBoth(t)
 				b.pingBoth(56)
 				wantOneAttach(t, phone)
 				if after := b.tunnel(); after.ID != before.ID || after.Datapath != mode || offloaded && after.Uplink.Packets < before.Uplink.Packets+40 {
@@ -120,11 +120,11 @@ func TestAFullDiskRefusesNewAttachesAndKeepsTheOld(t *testing.T) {
 	t.Setenv("EPDG_STATE_DIR", dir)
 	phone := c.start().attach(testbed.Handset{})
 	testutil.ErrorContains(t, os.WriteFile(dir+"/filler", make([]byte, 4<<20), 0o600), "no space left")
-	rekeyBoth(t, phone)
+	phone.RekeyBoth(t)
 
 	c.gateway.Kill()
 	c.start()
-	rekeyBoth(t, phone)
+	phone.RekeyBoth(t)
 	c.pingBoth(56)
 	wantOneAttach(t, phone)
 

@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"epdg/datapath/internal/clock"
 )
 
 // showLife puts a socket in go_alive, where it stays for as long as it is open.
@@ -41,7 +43,7 @@ func (o *Offload) stayAwake() {
 		defer close(stopped)
 		var last, from time.Duration
 		for beats := time.Tick(beat); ; {
-			now := kernelTime()
+			now := clock.Kernel()
 			if last != 0 && now-last > lease { // the forwarder must first drop what has gone stale
 				from = now + lease
 			}
@@ -55,10 +57,4 @@ func (o *Offload) stayAwake() {
 			}
 		}
 	}()
-}
-
-func kernelTime() time.Duration {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // every kernel has that clock
-	return time.Duration(now.Nano())
 }

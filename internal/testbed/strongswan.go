@@ -250,6 +250,16 @@ func (s *StrongSwan) Initiate(child string) error {
 	return err
 }
 
+// RekeyBoth rekeys the IKE SA and then the default child, and waits until each old one has gone.
+func (s *StrongSwan) RekeyBoth(t testing.TB) {
+	t.Helper()
+	for _, step := range [][3]string{{"--ike", "phone", "IKE_SA deleted"}, {"--child", "default", "CHILD_SA closed"}} {
+		before := len(s.Log.Lines(step[2]))
+		s.Must("--rekey", step[0], step[1])
+		s.AwaitCount(t, before+1, step[2])
+	}
+}
+
 // Attach sets up the default child, which must succeed.
 func (s *StrongSwan) Attach() *StrongSwan {
 	s.t.Helper()

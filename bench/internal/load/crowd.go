@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"epdg/ike"
+	"epdg/internal/wait"
 )
 
 // Limits of a [Crowd].
@@ -89,10 +90,8 @@ func (c *Crowd) Play(ctx context.Context, s Schedule, act Act, do func(context.C
 	began := time.Now()
 	for i := range s.Count {
 		due := began.Add(s.Due(i))
-		select {
-		case <-ctx.Done():
+		if !wait.For(ctx, time.Until(due)) {
 			return
-		case <-time.After(time.Until(due)):
 		}
 		c.mu.Lock()
 		c.unfinished, c.second.Late = c.unfinished+1, c.second.Late || time.Since(due) > maxLateness

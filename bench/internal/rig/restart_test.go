@@ -69,10 +69,7 @@ func TestSoakTenThousandTunnelsOutliveAKill(t *testing.T) {
 				t.Errorf("got %+v, and the generator's overflows are %d", status, outcome.Overflows)
 			}
 		}
-		for what, sign := range map[string]string{"--child=default": "CHILD_SA closed", "--ike=phone": "IKE_SA deleted"} {
-			phone.Must("--rekey", what)
-			phone.Await(t, sign)
-		}
+		phone.RekeyBoth(t)
 		testbed.Ping(t, phone.Host, r.Server.Addr(), 56)
 		for s.status().Unreconciled > 0 {
 			time.Sleep(time.Second)

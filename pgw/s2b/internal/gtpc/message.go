@@ -5,9 +5,9 @@ import (
 	"errors"
 	"net/netip"
 
-	"epdg/tap"
-
 	"golang.org/x/crypto/cryptobyte"
+
+	"epdg/tap"
 )
 
 // Port is the UDP port of GTP-C.
