@@ -13,7 +13,7 @@ import (
 
 // run is the server's state from its challenge on.
 type run struct {
-	Context        // as it will be remembered
+	context        // as it will be remembered
 	msk            []byte
 	nonce          []byte // the peer's in EAP-SIM, until a fast re-authentication has ours
 	expected       []byte // RES, or all the SRES
@@ -24,7 +24,7 @@ type run struct {
 
 func (s *Server) challenge() (eap.Packet, error) {
 	method := s.method()
-	s.Context = Context{method: method, since: time.Now()}
+	s.context = Context{method: method, since: time.Now()}
 	if method == eap.SIM {
 		return s.challengeSIM(), nil
 	}
@@ -71,7 +71,7 @@ func (s *Server) canBeFast() bool {
 	if last == nil || last.name != identity.User(s.identity) || last.method != s.method() || time.Since(last.since) >= s.FastFor {
 		return false
 	}
-	s.Context = *last
+	s.context = *last
 	return true
 }
 
@@ -172,7 +172,7 @@ func (s *Server) succeed() eap.Packet {
 	if s.succeeded = true; s.name == "" {
 		s.subscriber.Remember(nil)
 	} else {
-		s.subscriber.Remember(new(s.Context))
+		s.subscriber.Remember(new(s.context))
 	}
 	return eap.Packet{Code: eap.Success, ID: s.id}
 }

@@ -12,7 +12,7 @@ import (
 	"epdg/internal/identity"
 )
 
-// context keeps [Context] out of what a Peer shows.
+// context keeps [Context] out of what a Peer and a Server show.
 type context = Context
 
 // Peer is a handset's side of one conversation. It is not safe for concurrent use.
