@@ -96,6 +96,7 @@ func (r *rig) connect(names []string, peers ...Peer) {
 		return r.streams.Dial(ctx, address)
 	}})
 	r.client.AwaitPeers(r.Context())
+	synctest.Wait() // for the servers to note their ends in r.conns
 }
 
 func (r *rig) begin() (*Session, error) {
