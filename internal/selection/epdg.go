@@ -160,7 +160,7 @@ func (s *selector) nameForEPDG(p provider) {
 // findEPDG takes the PLMN that was selected, if any, and all that the WLAN serves.
 func (s *selector) findEPDG(selected plmn, served []plmn) {
 	isServed := func(p plmn) bool { return slices.Contains(served, p) }
-	homes := slices.Concat(s.card().EHPLMNs, onlyIf(s.USIM != nil, []plmn{s.home()}))
+	homes := slices.Concat(s.card().EHPLMNs, []plmn{s.home()})
 	servedHomes, servedVisited := where(homes, isServed), where(s.registered(), isServed)
 	switch at := s.Cellular.Registered; {
 	case s.isRoaming() && served == nil:

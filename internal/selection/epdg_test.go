@@ -51,6 +51,9 @@ func TestTheOrderOfWLANsForAnEPDG(t *testing.T) {
 		"S2a first": {usimWith("") + roaming + deviceWith("s2a: true") + "andsf: {s2a_preferred: true, " + s2a + "}", []string{
 			"s2a-home by 5.1.3.2.3.3 2", "s2a-visited by 5.1.3.2.3.3 2", "plain" + byCriteria, "s2a-other" + byCriteria,
 		}},
+		"S2a by the order of SSIDs": {usimWith("") + roaming + deviceWith("s2a: true") + "andsf: {s2a_preferred: true, criteria: [{ssids: [plain, s2a-visited, s2a-home]}]}", []string{
+			"s2a-visited by 5.1.3.2.3.3 2", "s2a-home by 5.1.3.2.3.3 2", "plain" + byCriteria,
+		}},
 		"not for a device without": {usimWith("") + "andsf: {s2a_preferred: true, " + s2a + "}", []string{"plain" + byCriteria, "s2a-home" + byCriteria}},
 		"nor unless preferred":     {usimWith("") + deviceWith("s2a: true") + "andsf: {" + s2a + "}", []string{"plain" + byCriteria, "s2a-home" + byCriteria}},
 		"the user, then the RAN":   {usimWith("") + deviceWith("user_ssids: [mine]") + "ran: [{hessid: 02-00-00-00-00-01}]", []string{"mine by 5.1.3.2.3.2", "cell by 5.1.3.2.3.3 1 b"}},
@@ -69,13 +72,14 @@ func TestTheNAIForAnEPDG(t *testing.T) {
 	common := usimWith("") + roaming + "andsf: {" + policy + "}\n"
 	offering := func(realm string) string { return "wlans: " + inOneWLAN([]string{realm}) }
 	wantOutcomes(t, "", OfNAI, map[string]outcome{
-		"root":        {common + offering("234-15"), user + "@" + home + " by 5.2.3.2.3 a"},
-		"no provider": {usimWith("method: aka-prime, mnc_digits: 3") + "wlans: [{ssid: a, dot1x: false}]", "6234150999999999@nai.epc.mnc150.mcc234.3gppnetwork.org by 5.2.3.2.3 a"},
-		"double":      {common + offering("visited.example"), visited + "!" + home + "!" + user + "@visited.example by 5.2.3.2.3 b"},
-		"a PLMN":      {common + offering("262-01"), home + "!" + user + "@" + visited + " by 5.2.3.2.3 c"},
-		"a realm":     {common + offering("home.example"), home + "!" + user + "@home.example by 5.2.3.2.3 c"},
-		"emergency":   {common + "emergency: true\n" + offering("234-15"), user + "@sos." + home + " by 19.3"},
-		"no USIM":     {deviceWith("imei: 219551288888888") + "emergency: true\n" + offering("262-01"), "imei219551288888888@sos.invalid by 4.4.1"},
+		"root":             {common + offering("234-15"), user + "@" + home + " by 5.2.3.2.3 a"},
+		"no provider":      {usimWith("method: aka-prime, mnc_digits: 3") + "wlans: [{ssid: a, dot1x: false}]", "6234150999999999@nai.epc.mnc150.mcc234.3gppnetwork.org by 5.2.3.2.3 a"},
+		"double":           {common + offering("visited.example"), visited + "!" + home + "!" + user + "@visited.example by 5.2.3.2.3 b"},
+		"home before that": {usimWith("") + roaming + "andsf: {equivalent_visited: [234-15]}\n" + offering("234-15"), user + "@" + home + " by 5.2.3.2.3 a"},
+		"a PLMN":           {common + offering("262-01"), home + "!" + user + "@" + visited + " by 5.2.3.2.3 c"},
+		"a realm":          {common + offering("home.example"), home + "!" + user + "@home.example by 5.2.3.2.3 c"},
+		"emergency":        {common + "emergency: true\n" + offering("234-15"), user + "@sos." + home + " by 19.3"},
+		"no USIM":          {deviceWith("imei: 219551288888888") + "emergency: true\n" + offering("262-01"), "imei219551288888888@sos.invalid by 4.4.1"},
 	})
 }
 

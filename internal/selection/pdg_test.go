@@ -51,6 +51,9 @@ func TestTheOrderOfPLMNsInAutomaticMode(t *testing.T) {
 		"equivalent homes first, and the device's last": {pdg + usimWith("hplmn_priority: true, ehplmns: [234-20, 234-21], "+usimPLMNs) + deviceWith(last), []string{
 			"234-20 by 5.2.4 a ii", "234-21 by 5.2.4 a ii", "300-01 by 5.2.4 a iii", "301-01 by 5.2.4 c", "234-15 by 5.2.4 g",
 		}},
+		"and the USIM's": {pdg + usimWith("hplmn_priority: true, ehplmns: [234-20], "+last) + deviceWith("last_registered: 300-02"), []string{
+			"234-20 by 5.2.4 a ii", "300-01 by 5.2.4 a iii", "300-02 by 5.2.4 g",
+		}},
 		"last registered first": {pdg + usimWith("ehplmns: [], "+last+usimPLMNs) + deviceWith("last_registered: 300-02, prefers_last_registered: true"), []string{
 			"300-01 by 5.2.4 b i", "234-15 by 5.2.4 b ii", "301-01 by 5.2.4 c", "300-02 by 5.2.4 g",
 		}},
@@ -167,14 +170,19 @@ func TestTheNamesForAPDG(t *testing.T) {
 		homeRealm     = "wlan.mnc015.mcc234.3gppnetwork.org"
 	)
 	wantOutcomes(t, pdg, OfNAI, map[string]outcome{
-		"root":      {usimWith("") + home, "0234150999999999@" + homeRealm + " by 4.4.2 2 a"},
-		"SIM":       {usimWith("method: sim") + home, "1234150999999999@" + homeRealm + " by 4.4.2 2 a"},
-		"direct":    {usimWith("direct_access: true, ehplmns: [234-20]") + "wlans: [{ssid: a, dot1x: no}]", "0234150999999999@" + homeRealm + " by 4.4.2 2 a"},
-		"decorated": {usimWith("") + visited, homeRealm + "!0234150999999999@wlan.mnc071.mcc610.3gppnetwork.org by 4.4.2 2 b"},
-		"emergency": {usimWith("") + sos, homeRealm + "!0234150999999999@sos.wlan.mnc012.mcc345.3gppnetwork.org by 4.4.2 3"},
-		"no realm":  {usimWith("") + "emergency: true\n" + home, "0234150999999999@" + homeRealm + " by 4.4.2 2 a"},
-		"IMEI":      {deviceWith("imei: 219551288888888, mac: 44-45-53-54-00-AB") + sos, "imei219551288888888@sos.wlan.mnc012.mcc345.3gppnetwork.org by 6.1.1.2.7 b"},
-		"MAC":       {deviceWith("mac: 44-45-53-54-00-AB") + sos, "mac4445535400AB@sos.wlan.mnc012.mcc345.3gppnetwork.org by 6.1.1.2.7 b"},
+		"root":        {usimWith("") + home, "0234150999999999@" + homeRealm + " by 4.4.2 2 a"},
+		"SIM":         {usimWith("method: sim") + home, "1234150999999999@" + homeRealm + " by 4.4.2 2 a"},
+		"direct":      {usimWith("direct_access: true, ehplmns: [234-20]") + "wlans: [{ssid: a, dot1x: no}]", "0234150999999999@" + homeRealm + " by 4.4.2 2 a"},
+		"decorated":   {usimWith("") + visited, homeRealm + "!0234150999999999@wlan.mnc071.mcc610.3gppnetwork.org by 4.4.2 2 b"},
+		"emergency":   {usimWith("") + sos, homeRealm + "!0234150999999999@sos.wlan.mnc012.mcc345.3gppnetwork.org by 4.4.2 3"},
+		"sos at home": {usimWith("") + "emergency: true\nwlans: [{ssid: a, realms: sos." + homeRealm + "}]", "0234150999999999@sos." + homeRealm + " by 4.4.2 3"},
+		"no realm":    {usimWith("") + "emergency: true\n" + home, "0234150999999999@" + homeRealm + " by 4.4.2 2 a"},
+		"IMEI":        {deviceWith("imei: 219551288888888, mac: 44-45-53-54-00-AB") + sos, "imei219551288888888@sos.wlan.mnc012.mcc345.3gppnetwork.org by 6.1.1.2.7 b"},
+		"MAC":         {deviceWith("mac: 44-45-53-54-00-AB") + sos, "mac4445535400AB@sos.wlan.mnc012.mcc345.3gppnetwork.org by 6.1.1.2.7 b"},
+	})
+	wantOutcomes(t, pdg+deviceWith("prefers_visited_pdg: true"), OfGateway, map[string]outcome{
+		"direct access is to home":                {usimWith("direct_access: true, ehplmns: [234-20]") + "emergency: true\nwlans: [{ssid: a, dot1x: no}]", "sos.w-apn.mnc015.mcc234.pub.3gppnetwork.org by 8.2.1.2"},
+		"an emergency goes before the preference": {usimWith("") + sos, "sos.w-apn.mnc012.mcc345.pub.3gppnetwork.org by 8.2.1.8"},
 	})
 	wantOutcomes(t, pdg+usimWith(""), OfGateway, map[string]outcome{
 		"at home":   {"apn: Internet\n" + visited, "internet.w-apn.mnc015.mcc234.pub.3gppnetwork.org by 8.2.1.2"},
