@@ -23,7 +23,7 @@ func (s *selector) selectForEPDG() {
 		s.note(OfOrder, w.item.SSID, w.rule)
 		offers = append(offers, s.solicit(w.item)...)
 	}
-	chosen := offer{wlan: order[0].item}
+	var chosen offer
 	switch menu := rank(offers, offer.name, s.providerPreferences(offers)); {
 	case s.Manual:
 		picked, found := s.ask(menu, "TS 24.302 5.2.3.2.2")
@@ -35,8 +35,13 @@ func (s *selector) selectForEPDG() {
 		chosen = menu[0].item
 		s.settle(menu[0], "TS 24.302 5.2.3.2.3")
 	default:
-		s.WLAN = chosen.wlan.SSID
-		s.note(OfPLMN, none, inEPDG("5.2.3.2.3", "no WLAN names a provider, and the tunnel needs none"))
+		usable := where(order, func(w ranked[*wlan]) bool { return len(w.item.Refused) == 0 })
+		if len(usable) == 0 {
+			s.note(OfWLAN, none, inEPDG("5.2.3.2.3", "authentication fails at each"))
+			return
+		}
+		chosen.wlan, s.WLAN = usable[0].item, usable[0].item.SSID
+		s.note(OfPLMN, none, inEPDG("5.2.3.2.3", "no WLAN leads to a provider, and the tunnel needs none"))
 		s.note(OfWLAN, s.WLAN, inEPDG("5.2.3.2.3", "the first in order"))
 	}
 	s.nameForEPDG(chosen.provider)

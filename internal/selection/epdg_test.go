@@ -63,6 +63,8 @@ func TestTheOrderOfWLANsForAnEPDG(t *testing.T) {
 		"an entry must match in all":       {"ran: [{ssid: cell, hessid: 02:00:00:00:00:02}, {ssid: other, hessid: 02:00:00:00:00:01}]\nwlans: " + wlans([]string{"cell"}), "none by 5.1.3.2.3.3"},
 		"the registered network, not home": {"andsf: {rplmn_preferred: true, " + criteria + "}\nwlans: " + wlans([]string{"x", "one"}), "x by 5.2.3.2.3"},
 		"the provider decides among them":  {"wlans: [{ssid: a, plmns: [262-01]}, {ssid: b, plmns: [234-15]}]", "b by 5.2.3.2.3"},
+		"not one that has refused it":      {"wlans: [{ssid: a, plmns: [234-15], refused: [234-15]}, {ssid: b, dot1x: false}]", "b by 5.2.3.2.3"},
+		"even if it is the only one":       {"wlans: [{ssid: a, plmns: [234-15], refused: [234-15]}]", "none by 5.2.3.2.3"},
 		"but does not widen them":          {"andsf: {criteria: [{ssids: [a]}, {}]}\nwlans: [{ssid: a, plmns: [262-01]}, {ssid: b, plmns: [234-15]}]", "a by 5.2.3.2.3"},
 	})
 }
