@@ -59,7 +59,8 @@ func TestHints(t *testing.T) {
 		"NAIRealms=a.example;;wlan.":                                           "[{a.example false}]",
 		"NAIRealms=said.example\x00":                                           "[]",
 		"hi\x00OtherNAIRealms=a.example":                                       "[]",
-		"a.example":                                                            `no "NAIRealms="`,
+		"NAIRealms=" + strings.Repeat("a.b;", maxHintsLen/4):                   "no EAP packet",
+		"a.example": `no "NAIRealms="`,
 	} {
 		var h hints
 		if err := h.UnmarshalText([]byte(text)); !strings.Contains(fmt.Sprint(h, err), want) {
@@ -85,6 +86,17 @@ func TestAWrongSceneSaysWhereAndWhy(t *testing.T) {
 	} {
 		_, err := Parse("s.yaml", []byte(text))
 		testutil.ErrorContains(t, err, want...)
+	}
+}
+
+func TestKeysOfTheOtherRoleAreNamed(t *testing.T) {
+	scene := usimWith("user_ssids: [a]") + deviceWith("user_ssids: [a], direct_access: false") + "andsf: {criteria: [{}]}\nwlans: [{ssid: a}]"
+	wantOutcomes(t, scene, OfIgnored, map[string]outcome{
+		"for an ePDG": {"", "device.direct_access, usim.user_ssids by 5.3.2"},
+		"for a PDG":   {pdg, "andsf.criteria by 5.3.2"},
+	})
+	if got := selectIn(t, usimWith("")+"wlans: [{ssid: a}]").on(OfIgnored); got != nil {
+		t.Errorf("got %q", got)
 	}
 }
 

@@ -54,6 +54,7 @@ type Topic string
 
 // The topics.
 const (
+	OfIgnored   Topic = "ignored"
 	OfOrder     Topic = "order"
 	OfDiscovery Topic = "discovery"
 	OfPLMN      Topic = "plmn"
@@ -126,6 +127,7 @@ func (s *selector) note(topic Topic, outcome string, r rule) {
 // Select leaves the scene as it is.
 func (s *Scene) Select() Result {
 	sel := &selector{Scene: s}
+	sel.noteIgnored()
 	if s.Role.pdg {
 		sel.selectForPDG()
 	} else {
