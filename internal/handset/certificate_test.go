@@ -63,6 +63,13 @@ func TestTheCertificateChecksOfTS33234(t *testing.T) {
 		return testutil.Must(ocsp.CreateResponse(root.Certificate, signer.Certificate, r, signer.Key))
 	}
 	delegate := issue("ocsp", root, func(c *x509.Certificate) { c.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageOCSPSigning} })
+	retired := issue("ocsp", root, func(c *x509.Certificate) {
+		c.ExtKeyUsage, c.NotAfter = delegate.Certificate.ExtKeyUsage, time.Now().Add(-30*time.Minute)
+	})
+	undated := func(age time.Duration) []byte {
+		r := ocsp.Response{Status: ocsp.Good, SerialNumber: watched[0].Certificate.SerialNumber, ThisUpdate: time.Now().Add(-age)}
+		return testutil.Must(ocsp.CreateResponse(root.Certificate, root.Certificate, r, root.Key))
+	}
 
 	for name, c := range map[string]struct {
 		sent           []*pki.Holder
@@ -84,6 +91,9 @@ func TestTheCertificateChecksOfTS33234(t *testing.T) {
 		"a good staple":                       {sent: watched, demandsOCSP: true, staple: status(root, ocsp.Good, 0), want: "good by OCSP"},
 		"a revoking one, though not asked":    {sent: watched, staple: status(root, ocsp.Revoked, 0), want: "was revoked"},
 		"an old one":                          {sent: watched, staple: status(root, ocsp.Good, 2*time.Hour), want: "out of date"},
+		"one with no end":                     {sent: watched, staple: undated(23 * time.Hour), want: "good by OCSP"},
+		"an old one with no end":              {sent: watched, staple: undated(25 * time.Hour), want: "out of date"},
+		"one from an expired delegate":        {sent: watched, staple: status(retired, ocsp.Good, 0), want: "signer is expired"},
 		"one that it has signed itself":       {sent: watched, staple: status(watched[0], ocsp.Good, 0), want: "not meant for that"},
 		"the responder's delegate":            {sent: watched, demandsOCSP: true, answer: status(delegate, ocsp.Good, 0), want: "good by OCSP"},
 		"a responder that does not know it":   {sent: watched, demandsOCSP: true, answer: status(root, ocsp.Unknown, 0), want: "does not know"},

@@ -1,6 +1,7 @@
 package pki
 
 import (
+	"cmp"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -10,6 +11,9 @@ import (
 
 	"golang.org/x/crypto/ocsp"
 )
+
+// undatedStatusLife is for an OCSP response with no nextUpdate, which a revoked gateway could otherwise staple for ever (RFC 6960 3.2).
+const undatedStatusLife = 24 * time.Hour
 
 // Verify is a handset's check of a gateway's certificate, which is the first; the others are in any order (TS 33.234 6.6A).
 // It must have one of the names, if any are given. Verify returns the path to an authority.
@@ -41,7 +45,6 @@ func parseStatus(der []byte, leaf, issuer *x509.Certificate) (*ocsp.Response, er
 
 // CheckStatus wants an OCSP response that is current, and says that a certificate is good.
 func CheckStatus(der []byte, leaf, issuer *x509.Certificate) error {
-	const skew = 5 * time.Minute
 	switch response, err := parseStatus(der, leaf, issuer); {
 	case err != nil:
 		return fmt.Errorf("the OCSP response is not valid: %w", err)
@@ -49,8 +52,16 @@ func CheckStatus(der []byte, leaf, issuer *x509.Certificate) error {
 		return fmt.Errorf("the certificate was revoked on %s", response.RevokedAt.Format(time.DateOnly))
 	case response.Status != ocsp.Good:
 		return errors.New("the OCSP responder does not know the certificate")
-	case time.Until(response.ThisUpdate) > skew || !response.NextUpdate.IsZero() && time.Since(response.NextUpdate) > skew:
+	case !isNow(response.ThisUpdate, cmp.Or(response.NextUpdate, response.ThisUpdate.Add(undatedStatusLife))):
 		return errors.New("the OCSP response is out of date, or from the future")
+	case response.Certificate != nil && !isNow(response.Certificate.NotBefore, response.Certificate.NotAfter):
+		return errors.New("the OCSP response's signer is expired or not yet valid")
 	}
 	return nil
+}
+
+// isNow allows for clocks that differ.
+func isNow(from, until time.Time) bool {
+	const skew = 5 * time.Minute
+	return time.Until(from) <= skew && time.Since(until) <= skew
 }
