@@ -132,6 +132,8 @@ func applySelection(o *handset.Options, path string) error {
 	o.Access, o.Operators, o.DeviceName = scene.Access(), result.Operators, scene.DeviceName()
 	if o.IMSI, o.MNCDigits, o.Method = scene.Card(); o.IMSI == "" && o.USIM != "" {
 		return fmt.Errorf("%s has no USIM, so leave out --usim", path)
+	} else if o.IMSI != "" && o.USIM == "" {
+		return fmt.Errorf("%s has a USIM, so name the file with its keys by --usim", path)
 	}
 	if o.Wishes == nil && !scene.Emergency {
 		o.Wishes = []handset.Wish{{APN: scene.APN}}

@@ -28,7 +28,12 @@ type pdn struct {
 	conn    *ue.Connection
 	gateway gateway
 	path    path
-	// While it is not:
+
+	retry
+}
+
+// retry is for a connection that is not up. One that is has at most the failure of its ping.
+type retry struct {
 	failure  error
 	due      time.Time // of the next try; zero if there is none
 	pause    time.Duration
@@ -60,7 +65,7 @@ func (h *handset) connect(ctx context.Context, p *pdn) {
 }
 
 func (h *handset) try(ctx context.Context, p *pdn, g gateway) (isUp bool) {
-	what := fmt.Sprintf("%s at %s", p.name(), g.addr)
+	what := fmt.Sprintf("%s at %s", p.name(), g.target())
 	if ban := h.bans.forbidding(g, p); ban != nil {
 		h.note("Not asking for "+what, ban.why)
 		p.fail(cmp.Or(p.failure, error(ban)), ban)
@@ -108,12 +113,12 @@ func mayPass(failure error) bool {
 func (h *handset) attach(ctx context.Context, p *pdn, g gateway) (*ue.Connection, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, h.Timeout, fmt.Errorf("there was no answer within %s", h.Timeout))
 	defer cancel()
-	p.path = path{sourceFor(g.addr), g.addr}
+	p.path = path{sourceFor(g.target()), g.target()}
 	if _, err := h.joinLink(p.path.local); err != nil {
 		return nil, err
 	}
 	r := ue.Request{
-		Gateway: h.listening(g.addr), Subscriber: h.card.Subscriber, Identity: h.nai(g.operator), APN: p.APN, Emergency: h.Emergency,
+		Gateway: h.listening(g.target()), Subscriber: h.card.Subscriber, Identity: h.nai(g.operator), APN: p.APN, Emergency: h.Emergency,
 		Login: h.login, IPv4: h.IPv4, IPv6: h.IPv6, Handover: p.Handover, Authorities: h.authorities,
 		Adjust: func(i *ike.Initiation) {
 			i.Listener = h.narrator
@@ -143,7 +148,7 @@ func (h *handset) nai(operator identity.PLMN) string {
 
 // begin takes a connection that has come up.
 func (h *handset) begin(ctx context.Context, p *pdn, g gateway, conn *ue.Connection) {
-	p.conn, p.gateway, p.failure, p.due, p.pause, h.wasUp = conn, g, nil, time.Time{}, 0, true
+	p.conn, p.gateway, p.retry, h.wasUp = conn, g, retry{}, true
 	context.AfterFunc(conn.Context(), func() { wait.Ring(h.ended) })
 	facts := []string{"addresses " + listed(addressesOf(conn))}
 	for _, servers := range []struct {
@@ -155,10 +160,10 @@ func (h *handset) begin(ctx context.Context, p *pdn, g gateway, conn *ue.Connect
 		}
 	}
 	for _, old := range p.Handover {
-		facts = append(facts, old.String()+map[bool]string{true: " is kept", false: " is not kept"}[conn.Source(old) == old])
+		facts = append(facts, old.String()+map[bool]string{true: " is kept", false: " is not kept"}[isKept(old, conn.Source(old))])
 	}
 	if p == h.pdns[0] {
-		h.addChildren(p)
+		h.addChildren(ctx, p)
 		p.failure = h.ping(ctx, conn)
 	}
 	h.route()
@@ -168,13 +173,22 @@ func (h *handset) begin(ctx context.Context, p *pdn, g gateway, conn *ue.Connect
 	h.tell(trace.Up, "The connection to "+p.name()+" is up", append(facts, "IKE "+conn.Granted.IKE.String(), "ESP "+conn.Granted.Child.In.Suite.String())...)
 }
 
+// isKept compares only the prefix of an IPv6 address, since that is what a PDN connection has (TS 24.302 7.2.2).
+func isKept(old, granted netip.Addr) bool {
+	return netip.PrefixFrom(old, min(old.BitLen(), 64)).Contains(granted)
+}
+
 func addressesOf(conn *ue.Connection) []netip.Addr {
 	return slices.DeleteFunc([]netip.Addr{conn.IPv4, conn.IPv6}, func(addr netip.Addr) bool { return !addr.IsValid() })
 }
 
-func (h *handset) addChildren(p *pdn) {
+func (h *handset) addChildren(ctx context.Context, p *pdn) {
+	defer context.AfterFunc(ctx, p.conn.Close)() // or a silent gateway would hold up Ctrl-C
 	have := 1
 	for _, prefix := range h.Children {
+		if ctx.Err() != nil {
+			return
+		}
 		what := "a Child SA for " + prefix.String()
 		if most, known := h.bans.children[p.gateway.addr]; known && have >= most {
 			h.note("Not asking for "+what, fmt.Sprintf("NO_ADDITIONAL_SAS forbids more than %d at this gateway", most))
@@ -207,7 +221,9 @@ func (h *handset) ping(ctx context.Context, conn *ue.Connection) (err error) {
 			return nil
 		}
 	}
-	h.note("The ping has failed", err.Error())
+	if ctx.Err() == nil {
+		h.note("The ping has failed", err.Error())
+	}
 	return err
 }
 

@@ -1,6 +1,7 @@
 package handset
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,7 +21,11 @@ type gateway struct {
 	addr     netip.Addr
 	name     string // that it was found by
 	operator identity.PLMN
+	// movedTo is another of its addresses, if a connection has had to change to that. Bans still go by addr.
+	movedTo netip.Addr
 }
+
+func (g gateway) target() netip.Addr { return cmp.Or(g.movedTo, g.addr) }
 
 func newResolver(server netip.AddrPort) *net.Resolver {
 	if !server.IsValid() {
@@ -44,11 +49,13 @@ func sourceFor(to netip.Addr) netip.Addr {
 // places are the names to look up for a connection, in order. A handset has only one ePDG at a time (TS 24.302 7.2.1).
 func (h *handset) places(p *pdn) (places []gateway) {
 	if up := h.up(); len(up) > 0 && !h.PDG {
-		return []gateway{up[0].gateway}
+		only := up[0].gateway
+		only.movedTo = up[0].path.remote
+		return []gateway{only}
 	}
 	if h.Gateway != "" {
 		addr, _ := netip.ParseAddr(h.Gateway)
-		return []gateway{{addr.Unmap(), h.Gateway, h.Operators[0]}}
+		return []gateway{{addr: addr.Unmap(), name: h.Gateway, operator: h.Operators[0]}}
 	}
 	for _, operator := range h.Operators {
 		if places = append(places, gateway{name: h.Access.Gateway(operator, p.APN), operator: operator}); h.Emergency && !h.PDG {
@@ -67,7 +74,7 @@ func (h *handset) resolve(ctx context.Context, place gateway) (found []gateway, 
 		}
 	}
 	for _, addr := range addrs {
-		if place.addr = addr.Unmap(); len(found) < maxAddresses && sourceFor(place.addr).IsValid() && !slices.Contains(found, place) {
+		if place.addr = addr.Unmap(); len(found) < maxAddresses && sourceFor(place.target()).IsValid() && !slices.Contains(found, place) {
 			found = append(found, place)
 		}
 	}

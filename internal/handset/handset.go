@@ -48,6 +48,7 @@ type handset struct {
 }
 
 // Run returns once ctx has ended and the tunnels have been deleted, or with an error once no connection is up or may come up.
+// With Once, an early end of ctx is an error too.
 func Run(ctx context.Context, o Options) error {
 	h, err := open(o)
 	if err != nil {
@@ -72,9 +73,13 @@ func Run(ctx context.Context, o Options) error {
 			}
 		}
 		if !wait.ForOr(ctx, beat, h.ended) {
-			return nil
+			break
 		}
 	}
+	if h.Once { // a script must not take this for a pass
+		return errors.New("it was interrupted before it had a verdict")
+	}
+	return nil
 }
 
 func open(o Options) (*handset, error) {
@@ -104,7 +109,7 @@ func open(o Options) (*handset, error) {
 		h.Operators = []identity.PLMN{h.card.home()}
 	}
 	for _, wish := range o.Wishes {
-		h.pdns = append(h.pdns, &pdn{Wish: wish, due: time.Now()})
+		h.pdns = append(h.pdns, &pdn{Wish: wish, retry: retry{due: time.Now()}})
 	}
 	h.station = ue.NewStation(h.profile, ue.Link{})
 	return h, nil

@@ -1,7 +1,9 @@
 package handset
 
 import (
+	"context"
 	"fmt"
+	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -9,6 +11,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"epdg/internal/trace"
 
 	"epdg/ike"
 	"epdg/ike/payload"
@@ -65,6 +69,36 @@ func TestWhatEachRefusalForbidsAndWhatLiftsIt(t *testing.T) {
 				t.Errorf("%s: got %q, want %q", name, got, c.want)
 			}
 		})
+	}
+}
+
+func TestAHandoverKeepsAnIPv6AddressIfItKeepsThePrefix(t *testing.T) {
+	for pair, want := range map[[2]string]bool{
+		{"10.0.0.1", "10.0.0.1"}: true, {"10.0.0.1", "10.0.0.2"}: false, {"10.0.0.1", ""}: false,
+		{"2001:db8::1", "2001:db8::2"}: true, {"2001:db8::1", "2001:db8:0:1::1"}: false,
+	} {
+		if granted, _ := netip.ParseAddr(pair[1]); isKept(netip.MustParseAddr(pair[0]), granted) != want {
+			t.Errorf("%q: want %t", pair, want)
+		}
+	}
+}
+
+func TestAnInterruptionFailsOnlyARunThatOwesAVerdict(t *testing.T) {
+	silent := testutil.Must(net.ListenPacket("udp", "127.0.0.1:0"))
+	defer silent.Close()
+	for _, once := range []bool{false, true} {
+		ctx, interrupt := context.WithCancel(t.Context())
+		o := cardOptions(t)
+		o.Once, o.Timeout, o.Gateway, o.Port = once, time.Hour, "127.0.0.1", uint16(silent.LocalAddr().(*net.UDPAddr).Port)
+		o.Show = func(e trace.Event) {
+			if e.Kind == trace.Message { // so it is in the middle of the attach
+				interrupt()
+			}
+		}
+		if err := Run(ctx, *o); (err != nil) != once {
+			t.Errorf("with Once %t: got %v", once, err)
+		}
+		interrupt()
 	}
 }
 

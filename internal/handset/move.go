@@ -30,7 +30,7 @@ func (h *handset) joinLink(local netip.Addr) (link ue.Link, err error) {
 
 // ends returns the address that the gateway was found at, and those that it has named besides (RFC 4555 3.4).
 func (p *pdn) ends() []netip.Addr {
-	ends := []netip.Addr{p.gateway.addr}
+	ends := slices.Compact([]netip.Addr{p.gateway.addr, p.gateway.target()})
 	for _, n := range p.conn.Granted.Notifies {
 		addr, valid := netip.AddrFromSlice(n.Data)
 		if (n.Type == payload.AdditionalIPv4Address || n.Type == payload.AdditionalIPv6Address) && valid && addr.IsGlobalUnicast() && len(ends) <= maxAlternatives {
