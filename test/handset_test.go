@@ -126,12 +126,15 @@ func TestTheHandsetHeedsWhatTheGatewayForbids(t *testing.T) {
 		t.Errorf("got %s", output)
 	}
 
-	// The third is refused, and the fourth not even tried, until the network releases one.
+	// The third is refused, and the fourth not even tried, until the network releases one. By then the handset has only IPv6.
 	phone := b.connect("--apn ims --apn internet --apn third --apn tiny")
 	phone.Await(t, "Not asking for tiny", "8193")
+	testbed.Run(t, b.Handset, "ip address del 192.0.2.2/24 dev wifi")
+	phone.AwaitCount(t, 2, "has moved")
 	b.epdg("disconnect", kit().Subscribers[0].IMSI, "--apn", "ims")
 	phone.Await(t, "The connection to third is up")
 	testutil.OK(t, phone.Interrupt())
+	testbed.Run(t, b.Handset, "ip address add 192.0.2.2/24 dev wifi")
 
 	// Another subscriber has the only address.
 	holder := b.connect("--apn tiny --imsi " + kit().Subscribers[1].IMSI)
@@ -171,6 +174,37 @@ func TestTheHandsetTriesTheNextGatewayAndHandsOver(t *testing.T) {
 	}
 }
 
+func TestTheHandsetStaysAwayAfterADeleteThoughAnotherGatewayHadBannedIt(t *testing.T) {
+	b := newBed(t, settings{addresses: addrs("192.0.2.1")})
+	b.startDNS(epdgName + ",192.0.2.1,2001:db8:a::1")
+	full := testbed.ListenUDP(t, b.Gateway, netip.AddrPortFrom(lab.SWuAddr.IPv6, 500))
+	phone := b.connect("--apn ims")
+	spi := make([]byte, 8)
+	testutil.OK(t, full.SetReadDeadline(time.Now().Add(testutil.Patience)))
+	_, from, err := full.ReadFromUDPAddrPort(spi)
+	testutil.OK(t, err)
+	const notify8193 = "0000000000000000" + "29202220" + "00000000" + "00000024" + "0000000800002001" // the rest of an IKE_SA_INIT response
+	testutil.Must(full.WriteToUDPAddrPort(append(spi, testutil.Hex(notify8193)...), from))
+	phone.Await(t, "notify 8193 forbids")
+	phone.Await(t, "is up")
+	b.epdg("disconnect", kit().Subscribers[0].IMSI)
+	if phone.Wait() == nil || len(phone.Log.Lines("is up")) != 1 {
+		t.Error("it has come back, or ended well")
+	}
+}
+
+func TestTheHandsetLeavesWhileAChildSAGoesUnanswered(t *testing.T) {
+	b := newBed(t, settings{})
+	const createChildSA = "udp dport 4500 @th,64,32 0 @th,240,8 36"
+	testbed.Run(t, b.Gateway, "nft", "add table ip deaf; add chain ip deaf in { type filter hook input priority 0; }; add rule ip deaf in "+createChildSA+" drop")
+	phone := b.connect("--gateway 192.0.2.1 --child 203.0.113.1/32 --timeout 1h")
+	phone.Await(t, "CREATE_CHILD_SA request")
+	if testutil.OK(t, phone.Interrupt()); phone.Log.Lines("CREATE_CHILD_SA response") != nil {
+		t.Error("the gateway has answered")
+	}
+	b.gateway.Kill() // a clean stop would wait for the handset
+}
+
 func TestTheHandsetChangesFamilyAndComesBackToAGatewayThatHasLostIt(t *testing.T) {
 	b := newBed(t, settings{})
 	phone := b.connect("--gateway 192.0.2.1 --apn ims=10.45.0.9 --tun ue0 --liveness 300ms --timeout 1s")
@@ -188,7 +222,7 @@ func TestTheHandsetChangesFamilyAndComesBackToAGatewayThatHasLostIt(t *testing.T
 	b.gateway.Kill()
 	testutil.OK(t, os.Remove(b.file("state/tunnels.db")))
 	b.start()
-	testutil.Eventually(t, "it is back", func() bool { return len(phone.Log.Lines("is up")) == 2 })
+	phone.AwaitCount(t, 2, "is up")
 	if testbed.Ping(t, b.Handset, lab.ServerAddr.IPv4, 56); b.tunnel().IPv4 != netip.MustParseAddr("10.45.0.9") {
 		t.Errorf("got %+v", b.tunnel())
 	}
@@ -224,8 +258,12 @@ wlans: [{ssid: "Caf\e[2J", container: 00 06 00 04 01 62f210}]
 	b.connectOnce("--ca --ping 203.0.113.60 --select "+scene, true,
 		"DNS has no address for ims.w-apn.mnc001.mcc262", `IDr "ims.w-apn.mnc001.mcc001.pub.3gppnetwork.org"`, "answers through the tunnel")
 
+	output, _ = testbed.Try(t, b.Handset, program(), "ue", "connect", "--gateway", "192.0.2.1", "--select", scene)
+	wantContains(t, output, "has a USIM, so name the file")
+
 	b.connectOnce("--pdg --ca --emergency --imei 490154203237518 --plmn 001-01", true, "imei490154203237518@sos.wlan.mnc001.mcc001", "left to run out")
 	if got := b.tunnel(); got.APN != "sos" {
 		t.Errorf("got %+v", got)
 	}
+	b.gateway.Kill() // a clean stop would wait for the handset
 }
