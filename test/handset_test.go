@@ -172,11 +172,12 @@ func TestTheHandsetTriesTheNextGatewayAndHandsOver(t *testing.T) {
 	for _, profile := range []string{"android", "samsung", "iphone", "qualcomm", "generic --method aka-prime"} {
 		b.connectOnce("--gateway 192.0.2.1 --ca --apn ims --ping 2001:db8:b::60 --profile "+profile, true, "answers through the tunnel")
 	}
+	b.wantDeleteHeededAfterABanElsewhere()
+	b.wantInterruptHeededWhileAChildSAGoesUnanswered()
 }
 
-func TestTheHandsetStaysAwayAfterADeleteThoughAnotherGatewayHadBannedIt(t *testing.T) {
-	b := newBed(t, settings{addresses: addrs("192.0.2.1")})
-	b.startDNS(epdgName + ",192.0.2.1,2001:db8:a::1")
+func (b *bed) wantDeleteHeededAfterABanElsewhere() {
+	t := b.t
 	full := testbed.ListenUDP(t, b.Gateway, netip.AddrPortFrom(lab.SWuAddr.IPv6, 500))
 	phone := b.connect("--apn ims")
 	spi := make([]byte, 8)
@@ -193,8 +194,8 @@ func TestTheHandsetStaysAwayAfterADeleteThoughAnotherGatewayHadBannedIt(t *testi
 	}
 }
 
-func TestTheHandsetLeavesWhileAChildSAGoesUnanswered(t *testing.T) {
-	b := newBed(t, settings{})
+func (b *bed) wantInterruptHeededWhileAChildSAGoesUnanswered() {
+	t := b.t
 	const createChildSA = "udp dport 4500 @th,64,32 0 @th,240,8 36"
 	testbed.Run(t, b.Gateway, "nft", "add table ip deaf; add chain ip deaf in { type filter hook input priority 0; }; add rule ip deaf in "+createChildSA+" drop")
 	phone := b.connect("--gateway 192.0.2.1 --child 203.0.113.1/32 --timeout 1h")

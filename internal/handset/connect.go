@@ -183,18 +183,17 @@ func addressesOf(conn *ue.Connection) []netip.Addr {
 }
 
 func (h *handset) addChildren(ctx context.Context, p *pdn) {
-	defer context.AfterFunc(ctx, p.conn.Close)() // or a silent gateway would hold up Ctrl-C
 	have := 1
 	for _, prefix := range h.Children {
-		if ctx.Err() != nil {
-			return
-		}
 		what := "a Child SA for " + prefix.String()
 		if most, known := h.bans.children[p.gateway.addr]; known && have >= most {
 			h.note("Not asking for "+what, fmt.Sprintf("NO_ADDITIONAL_SAS forbids more than %d at this gateway", most))
 			continue
 		}
-		_, err := p.conn.IKE.AddChild(esp.SelectPrefix(prefix))
+		err := h.addChild(ctx, p.conn, prefix)
+		if ctx.Err() != nil {
+			return
+		}
 		if refusal, is := errors.AsType[*ike.PeerError](err); is && refusal.Type == payload.NoAdditionalSAs {
 			h.bans.children[p.gateway.addr] = have
 		}
@@ -204,6 +203,21 @@ func (h *handset) addChildren(ctx context.Context, p *pdn) {
 		}
 		have++
 		h.note("There is " + what)
+	}
+}
+
+// addChild does not let a silent gateway hold up Ctrl-C. The exchange then ends with the station.
+func (h *handset) addChild(ctx context.Context, conn *ue.Connection, prefix netip.Prefix) error {
+	result := make(chan error, 1)
+	h.helpers.Go(func() {
+		_, err := conn.IKE.AddChild(esp.SelectPrefix(prefix))
+		result <- err
+	})
+	select {
+	case err := <-result:
+		return err
+	case <-ctx.Done():
+		return context.Cause(ctx)
 	}
 }
 
