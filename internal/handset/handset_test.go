@@ -49,11 +49,11 @@ func TestWhatEachRefusalForbidsAndWhatLiftsIt(t *testing.T) {
 			var b bans
 			var got [5]string
 			for i, event := range []func(){
-				func() { b.learn(here, refused, c.failure) },
+				func() { _ = b.learn(here, refused, c.failure) },
 				func() { b.release(sibling.addr, "ims") },
 				func() { b.release(here.addr, "internet") },
-				func() { b.release(here.addr, "ims"); time.Sleep(time.Minute - 1) },
-				func() { time.Sleep(1) },
+				func() { b.release(here.addr, "ims"); time.Sleep(time.Minute - time.Nanosecond) },
+				func() { time.Sleep(time.Nanosecond) },
 			} {
 				event()
 				for j, try := range []struct {
