@@ -7,6 +7,8 @@ import (
 	"math/rand/v2"
 	"testing"
 	"time"
+
+	"epdg/internal/testbed"
 )
 
 var floodLength = flag.Duration("flood-length", time.Minute, "of TestSoakFlood in each mode")
@@ -22,7 +24,7 @@ func botnet() uint32 {
 // Each kind of IKE_SA_INIT comes at ten times the rate of attaches that the gateway's one core can take. Its limits are the defaults.
 func TestSoakFlood(t *testing.T) {
 	const rate, halfOpen, mostGrowth = 5000, 8192, 96 << 20
-	program := buildProgram(t)
+	program := testbed.Build(t, testbed.HasRaceDetector())
 	for _, mode := range floodModes {
 		t.Run(mode, func(t *testing.T) {
 			a := flood{length: *floodLength, rate: rate, bots: botnet, calls: 100, attaches: 20}.run(t, program, mode)

@@ -5,9 +5,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
-	"os/exec"
-	"path/filepath"
-	"runtime/debug"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -19,6 +16,7 @@ import (
 	"epdg/bench/internal/rig"
 	"epdg/bench/ue"
 	"epdg/internal/admin"
+	"epdg/internal/testbed"
 	"epdg/internal/testutil"
 )
 
@@ -45,21 +43,6 @@ type aftermath struct {
 type floodSample struct {
 	resident, halfOpen int
 	served             int64
-}
-
-// buildProgram gives epdg the race detector if the test has it.
-func buildProgram(t *testing.T) string {
-	testutil.NeedRoot(t)
-	path := filepath.Join(t.TempDir(), "epdg")
-	args := []string{"build", "-o", path}
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		args = append(args, "-race")
-		t.Setenv("GORACE", "halt_on_error=1")
-	}
-	if output, err := exec.Command("go", append(args, "epdg/cmd/epdg")...).CombinedOutput(); err != nil {
-		t.Fatalf("%v\n%s", err, output)
-	}
-	return path
 }
 
 // openStage gives the fleet so many subscribers besides those of the calls, and keeps as many out of it.
@@ -197,7 +180,7 @@ var floodModes = []string{"xdp", "userspace"}
 
 // This flood is small, and so is the table that it fills. It looks at counts, never at speeds.
 func TestCallsAndAttachesSurviveAFlood(t *testing.T) {
-	program := buildProgram(t)
+	program := testbed.Build(t, testbed.HasRaceDetector())
 	for _, mode := range floodModes {
 		t.Run(mode, func(t *testing.T) {
 			flood{

@@ -8,8 +8,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime/debug"
-	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -48,13 +46,8 @@ var program = sync.OnceValue(func() string {
 		}
 		return path
 	}
-	args := []string{"build", "-o", path}
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		args = append(args, "-race")
-		os.Setenv("GORACE", "atexit_sleep_ms=0")
-	}
-	if output, err := exec.Command("go", append(args, "epdg/cmd/epdg")...).CombinedOutput(); err != nil {
-		panic(fmt.Sprintf("%v\n%s", err, output))
+	if err := testbed.BuildAt(path, testbed.HasRaceDetector()); err != nil {
+		panic(err)
 	}
 	return path
 })

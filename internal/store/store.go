@@ -1,4 +1,3 @@
-// Package store keeps what outlives the process: the versioned databases of the state folder, and the records of tunnels.
 package store
 
 import (

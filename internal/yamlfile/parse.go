@@ -1,4 +1,3 @@
-// Package yamlfile reads YAML that people have written, and says where it is wrong.
 package yamlfile
 
 import (

@@ -76,11 +76,21 @@ func (s *soak) faults() []func() {
 }
 
 func TestSoakChurnWithFailingPeersLeavesAllFlat(t *testing.T) {
+	cores := splitCores(t)
+	t.Run("plain", func(t *testing.T) {
+		churnWithFailingPeers(t, Options{Cores: cores, Program: testbed.Build(t, false)}, true)
+	})
+	// The detector's own memory, which is most of what is resident, keeps growing.
+	t.Run("race", func(t *testing.T) {
+		churnWithFailingPeers(t, Options{Cores: cores, Program: testbed.Build(t, true)}, false)
+	})
+}
+
+func churnWithFailingPeers(t *testing.T, o Options, weighsResident bool) {
 	const tunnels, rate, round = 300, 10, 100 * time.Second
-	program, cores := build(t, "-race"), splitCores(t)
 	withAndWithoutGTP(t, func(t *testing.T, gtp bool) {
 		t.Parallel()
-		s := newSoak(t, Options{Cores: cores, Program: program, GTP: gtp, Subscribers: 2000},
+		s := newSoak(t, Options{Cores: o.Cores, Program: o.Program, GTP: gtp, Subscribers: 2000},
 			"liveness: 10s, request_timeout: 10s, delete_timeout: 5s, linger: 2s, handshake_timeout: 10s, child_lifetime: 1m, ike_lifetime: 2m")
 		crowd, churned := s.fleet.NewCrowd(), time.Duration(0)
 		var history []vitals
@@ -112,7 +122,7 @@ func TestSoakChurnWithFailingPeersLeavesAllFlat(t *testing.T) {
 			least := func(rounds []vitals) int {
 				return of(slices.MinFunc(rounds, func(a, b vitals) int { return of(a) - of(b) }))
 			}
-			if middle, last := least(history[len(history)/3:][:third]), least(history[len(history)-third:]); last > middle+middle/10 {
+			if middle, last := least(history[len(history)/3:][:third]), least(history[len(history)-third:]); last > middle+middle/10 && (weighsResident || name != "resident memory") {
 				t.Errorf("%s has grown from %d to %d", name, middle, last)
 			}
 		}

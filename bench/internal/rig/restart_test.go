@@ -34,7 +34,7 @@ func withAndWithoutGTP(t *testing.T, test func(t *testing.T, gtp bool)) {
 
 func TestSoakTenThousandTunnelsOutliveAKill(t *testing.T) {
 	const tunnels = 10_000
-	program, cores := build(t), splitCores(t)
+	program, cores := testbed.Build(t, false), splitCores(t)
 	withAndWithoutGTP(t, func(t *testing.T, gtp bool) {
 		r := testutil.Must(Start(t.Context(), Options{Cores: cores, Program: program, Datapath: "xdp", GTP: gtp, Subscribers: tunnels + 1}))
 		t.Cleanup(r.Close)
@@ -83,7 +83,7 @@ func TestSoakTenThousandTunnelsOutliveAKill(t *testing.T) {
 
 func TestSoakKillsDuringChurnOrphanNothing(t *testing.T) {
 	const tunnels, rate = 500, 30
-	program, cores := build(t), splitCores(t)
+	program, cores := testbed.Build(t, false), splitCores(t)
 	withAndWithoutGTP(t, func(t *testing.T, gtp bool) {
 		s := newSoak(t, Options{Cores: cores, Program: program, GTP: gtp, Subscribers: 2000}, "")
 		crowd, random := s.fleet.NewCrowd(), testutil.NewRandom(9)

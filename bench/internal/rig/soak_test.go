@@ -8,8 +8,6 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"path/filepath"
-	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -27,15 +25,6 @@ import (
 	"epdg/internal/testbed"
 	"epdg/internal/testutil"
 )
-
-func build(t *testing.T, flags ...string) string {
-	testutil.NeedRoot(t)
-	path := filepath.Join(t.TempDir(), "epdg")
-	if output, err := exec.Command("go", slices.Concat([]string{"build", "-o", path}, flags, []string{"epdg/cmd/epdg"})...).CombinedOutput(); err != nil {
-		t.Fatalf("%v\n%s", err, output)
-	}
-	return path
-}
 
 func splitCores(t *testing.T) *Cores {
 	cores := testutil.Must(SplitCores())
