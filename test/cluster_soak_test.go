@@ -113,12 +113,17 @@ func (b *bed) hasPairAddress() bool {
 // awaitActive waits until one is the gateway, and the other could take over.
 func (s *site) awaitActive() (active int) {
 	s.t.Helper()
-	testutil.Eventually(s.t, "the pair is in good order", func() bool {
-		active = 1 - active
+	isInOrder := func() bool {
 		other := s.gateways[1-active]
 		return s.gateways[active].probe("/readyz") == "200" && other.probe("/eligible") == "200" && !other.hasPairAddress()
+	}
+	testutil.Eventually(s.t, "the pair is in good order", func() bool {
+		if active = 1 - active; !isInOrder() {
+			return false
+		}
+		time.Sleep(1500 * time.Millisecond) // until keepalived has asked too; it may also move the addresses once more
+		return isInOrder()
 	})
-	time.Sleep(1500 * time.Millisecond) // until keepalived has asked too
 	return active
 }
 

@@ -30,7 +30,7 @@ func StartRedis(t testing.TB, host *lab.Host, at netip.AddrPort, conf string, op
 // StartSentinel runs one with that file. The host may be nil.
 func StartSentinel(t testing.TB, host *lab.Host, at netip.AddrPort, conf string) *Process {
 	t.Helper()
-	return startRedis(t, host, "redis-sentinel", at, conf, "+monitor", nil)
+	return startRedis(t, host, "redis-sentinel", at, conf+"\nsentinel announce-ip "+at.Addr().String(), "+monitor", nil)
 }
 
 func startRedis(t testing.TB, host *lab.Host, program string, at netip.AddrPort, conf, ready string, options []string) *Process {
