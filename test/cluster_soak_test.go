@@ -93,10 +93,18 @@ func TestSoakFailover(t *testing.T) {
 				}
 				s.connect(active, true)
 				time.Sleep(time.Second) // for the two keepaliveds to meet
-				s.gateways[s.awaitActive()].awaitTunnels(run.tunnels + 1)
+				if status := s.gateways[s.awaitActive()].status(); status.Tunnels != run.tunnels+1 {
+					t.Fatalf("got %+v", status)
+				}
 				call.Talk()
 				call.Stop()
 			}
+			// The idle tunnels are rekeyed at the pace of the reconciling, and have two Child SAs for a while.
+			last := s.gateways[s.awaitActive()]
+			for giveUp := time.Now().Add(2 * time.Minute); last.status().Unreconciled > 0 && time.Now().Before(giveUp); {
+				time.Sleep(time.Second)
+			}
+			last.awaitTunnels(run.tunnels + 1)
 			wantOneAttach(t, phone)
 			t.Logf("the call was silent for %v", silences)
 			for _, b := range s.gateways {
