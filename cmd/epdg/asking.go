@@ -19,6 +19,12 @@ import (
 
 func newTable(out io.Writer) *tabwriter.Writer { return tabwriter.NewWriter(out, 0, 0, 2, ' ', 0) }
 
+func printJSON[T any](out io.Writer, answer T) error {
+	encoder := json.NewEncoder(out)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(answer)
+}
+
 // asked is a program that has a socket.
 type asked struct {
 	program config.Program
@@ -100,9 +106,7 @@ func asking[T any](whom asked, cmd *cobra.Command, ask func(admin.Client, []stri
 			return err
 		}
 		if t.asJSON {
-			encoder := json.NewEncoder(cmd.OutOrStdout())
-			encoder.SetIndent("", "  ")
-			return encoder.Encode(answer)
+			return printJSON(cmd.OutOrStdout(), answer)
 		}
 		out := newTable(cmd.OutOrStdout())
 		show(out, answer)

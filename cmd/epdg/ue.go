@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -160,9 +159,7 @@ FILE describes the lists of its USIM and its device, and the WLANs in range, in 
 		}
 		result := scene.Select()
 		if *asJSON {
-			encoder := json.NewEncoder(cmd.OutOrStdout())
-			encoder.SetIndent("", "  ")
-			return encoder.Encode(result)
+			return printJSON(cmd.OutOrStdout(), result)
 		}
 		printSelection(cmd.OutOrStdout(), result)
 		return nil
